@@ -1,0 +1,2 @@
+from ._checks import SamplerWarning
+from .samplers.sgmcmc import QSGNHT, SGHMC, SGLD, SGNHT

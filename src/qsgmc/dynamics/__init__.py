@@ -1,0 +1,1 @@
+"""The arithmetic of the samplers: tensors in, tensors out. Private."""

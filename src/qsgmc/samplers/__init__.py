@@ -1,0 +1,1 @@
+"""The optimizer classes: state, groups and checks. The arithmetic is in `dynamics`."""

@@ -1,0 +1,126 @@
+"""The minibatch samplers. `dynamics/langevin.py` has their equations."""
+
+from typing import Any
+
+from torch.optim.optimizer import ParamsT
+
+from ..mass import Fixed, LogNormal, Mass
+from ..priors import Prior
+from .minibatch import MinibatchSampler
+from .options import options_among
+
+# Narrow, because the thermostat cannot follow gradient noise that changes much from path to path.
+_NARROW_MASS = LogNormal(0.0, 0.25, floor=0.25)
+_UNIT_MASS = Fixed(1.0)
+
+
+class QSGNHT(MinibatchSampler):
+    """Stochastic-gradient sampling with a Nose-Hoover thermostat, and a new random mass for each path.
+
+    Samples `exp(-(num_data * loss + prior energy) / temperature)`, where the loss is a mean over examples.
+
+    Args:
+        lr, momentum: As in `torch.optim.SGD`, with 0 < momentum < 1.
+        num_data: The size of the training set, or 1 if the loss is already the whole energy.
+        temperature: 1 for the posterior, 0 to optimise.
+        prior: From `qsgmc.priors`, or None for a flat one.
+        mass: A scalar or diagonal law from `qsgmc.mass`.
+        path_length: The steps between draws of the mass.
+        refresh: The share of the momentum's variance that is redrawn at the start of a path.
+        thermostat_mass: The larger, the slower the thermostat.
+        seed: None takes one from torch's global generator.
+        fused: None uses the CPU kernel wherever it applies; True insists; False never does.
+        process_group: "auto" runs one chain across all ranks; None, a chain of this process alone.
+    """
+
+    _name = "QSGNHT"
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1e-3,
+        *,
+        num_data: float,
+        momentum: float = 0.9,
+        temperature: float = 1.0,
+        prior: Prior | None = None,
+        mass: Mass | float = _NARROW_MASS,
+        path_length: int = 5,
+        refresh: float = 0.0,
+        thermostat_mass: float = 4.0,
+        seed: int | None = None,
+        fused: bool | None = None,
+        process_group: Any = "auto",
+    ) -> None:
+        super().__init__(params, options_among(locals()), seed, process_group)
+
+
+class SGNHT(MinibatchSampler):
+    """`QSGNHT` with a fixed mass. At temperature 0 and unit mass it is SGD with momentum."""
+
+    _name = "SGNHT"
+    _fixed_mass = True
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1e-3,
+        *,
+        num_data: float,
+        momentum: float = 0.9,
+        temperature: float = 1.0,
+        prior: Prior | None = None,
+        mass: Fixed | float = _UNIT_MASS,
+        path_length: int = 5,
+        refresh: float = 0.0,
+        thermostat_mass: float = 4.0,
+        seed: int | None = None,
+        fused: bool | None = None,
+        process_group: Any = "auto",
+    ) -> None:
+        super().__init__(params, options_among(locals()), seed, process_group)
+
+
+class SGHMC(MinibatchSampler):
+    """`SGNHT` without the thermostat, so gradient noise heats it."""
+
+    _name = "SGHMC"
+    _fixed_mass = True
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1e-3,
+        *,
+        num_data: float,
+        momentum: float = 0.9,
+        temperature: float = 1.0,
+        prior: Prior | None = None,
+        mass: Fixed | float = _UNIT_MASS,
+        path_length: int = 5,
+        refresh: float = 0.0,
+        seed: int | None = None,
+        fused: bool | None = None,
+        process_group: Any = "auto",
+    ) -> None:
+        super().__init__(params, options_among(locals()), seed, process_group)
+
+
+class SGLD(MinibatchSampler):
+    """No momentum: `x += -lr * g + sqrt(2 * lr * temperature / num_data) * z`. The arguments are `QSGNHT`'s."""
+
+    _name = "SGLD"
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1e-3,
+        *,
+        num_data: float,
+        temperature: float = 1.0,
+        prior: Prior | None = None,
+        seed: int | None = None,
+        fused: bool | None = None,
+        process_group: Any = "auto",
+    ) -> None:
+        super().__init__(params, options_among(locals()), seed, process_group)
