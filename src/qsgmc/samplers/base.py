@@ -177,7 +177,7 @@ class Sampler(Optimizer):
                         raise ValueError(f"the state of parameter {key} is damaged: {error!r}") from error
         # torch would cast each tensor to its parameter's dtype and share storage with the source.
         super().load_state_dict({"state": {}, "param_groups": groups})
-        self.state.update(states)
+        self.state.update({parameter: state for parameter, state in states.items() if state})
 
     def _read_groups(self, state_dict: dict[str, Any]) -> list[Group]:
         if not isinstance(state_dict, dict) or "state" not in state_dict or not state_dict.get("param_groups"):

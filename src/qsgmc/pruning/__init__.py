@@ -1,0 +1,1 @@
+"""`prune()`, and the benchmark behind `qsgmc prune`."""

@@ -1,0 +1,204 @@
+"""Hamiltonian Monte Carlo with a new random mass for each path."""
+
+import math
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from .._checks import warn
+from ..dynamics import leapfrog, warmup
+from ..dynamics.leapfrog import Point
+from ..dynamics.precision import exact
+from ..mass import Fixed, LogNormal, Mass
+from ..priors import Prior
+from .base import State
+from .options import CHECKS, Group, options_among
+from .paths import PathSampler
+from .potential import Potential
+
+DEFAULT_MASS = LogNormal(0.0, 0.5)
+_UNIT_MASS = Fixed(1.0)
+_DEFAULT_STEPS = 5
+# The acceptance is judged over this many paths at a time.
+_JUDGED_PATHS = 50
+
+
+class QHMC(PathSampler):
+    """Algorithm 2 of Liu and Zhang (arXiv:1912.01937), with a warm-up and many chains at once.
+
+    Samples `exp(-(num_data * loss + prior energy) / temperature)` exactly. Each `step(closure)` draws a mass
+    `M` and a momentum from `N(0, temperature * M)`, takes leapfrog steps, and accepts or rejects the path.
+
+    Args:
+        lr: The leapfrog step size. Warm-up learns a factor that multiplies it.
+        num_data: Multiplies the loss; 1 if the loss is already the whole energy.
+        temperature: At 0 the chain only goes downhill.
+        prior: From `qsgmc.priors`, or None for a flat one.
+        mass: A law from `qsgmc.mass`. After a warm-up it multiplies the learned preconditioner.
+        path_length: The leapfrog steps of a path. None learns it in warm-up, and is 5 without one.
+        warmup: How many first paths learn the step size, path length and preconditioner. They are not draws.
+        chains: If set, every parameter has a leading axis of this length, and the closure returns as many losses.
+        reparametrize: Under an `Lp` prior, move in variables in which the prior is a standard normal.
+        seed: None takes one from torch's global generator.
+        process_group: "auto" runs one chain across all ranks; None, a chain of this process alone.
+    """
+
+    _name = "QHMC"
+    _checks: ClassVar = {**CHECKS, "path_length": lambda value: None if value is None else CHECKS["path_length"](value)}
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 0.03,
+        *,
+        num_data: float = 1,
+        temperature: float = 1.0,
+        prior: Prior | None = None,
+        mass: Mass | float = DEFAULT_MASS,
+        path_length: int | None = None,
+        warmup: int = 0,
+        chains: int | None = None,
+        reparametrize: bool = True,
+        seed: int | None = None,
+        process_group: Any = "auto",
+    ) -> None:
+        super().__init__(params, options_among(locals()), seed, process_group)
+
+    def _new_state(self, weights: Tensor, group: Group) -> State:
+        zeros = exact(weights.new_zeros(len(weights)))
+        state: State = {f"stats/{name}": zeros.clone() for name in ("acceptance_rate", "energy", "step_size")}
+        state |= {"stats/diverging": zeros.bool(), "stats/n_steps": zeros.long()}
+        state |= {"accepted": zeros, "judged": 0, "warming": False}
+        if group["warmup"]:
+            state |= warmup.start(len(weights), weights.shape[1], group["warmup"], zeros)
+        return state
+
+    def _move(self, potential: Potential, state: State, generator: torch.Generator) -> Point:
+        options, temperature = self.param_groups[0], potential.temperature
+        total, tuned = options["warmup"], "factor" in state
+        if (total and not tuned) or (tuned and len(state["factor"]) != potential.size):
+            raise ValueError("warmup or the set of trainable parameters has changed since the first step; build a new sampler")
+        # With no noise there is no spread to learn from, so warm-up waits at temperature 0.
+        warming = tuned and state["paths"] < total and temperature > 0
+        searching = warming and warmup.is_searching(state, total)
+        start = self._start(potential)
+        if not warming and temperature > 0:
+            self._check_resolution(potential, start)
+
+        metric = self._draw_metric(potential, start.position, generator, unit=searching)
+        lr = max(group["lr"] for _, group in potential.groups)
+        step_size = torch.full_like(start.energy, lr)
+        if tuned:
+            step_size *= state["log_step"].exp()
+            metric.steps *= state["log_step"].exp().to(metric.steps)[:, None]
+            metric.preconditioner = state["factor"].to(metric.steps)
+        metric.moving = self._cache["used"]
+        steps = options["path_length"] or (state["steps"] if tuned else _DEFAULT_STEPS)
+        like: dict[str, Any] = {"generator": generator, "device": metric.steps.device, "dtype": metric.steps.dtype}
+        momentum = torch.randn(start.position.shape, **like) * math.sqrt(temperature)
+        path = leapfrog.integrate(potential.at, start, momentum, metric, steps)
+
+        acceptance = leapfrog.acceptance(start, path, temperature)
+        if searching:
+            acceptance = torch.where(warmup.far_downhill(start, path, temperature), 1.0, acceptance)
+        accepted = exact(torch.rand(len(momentum), **like)) < acceptance
+        end = path.end.where(accepted, start)
+        diverging = path.after - path.before > leapfrog.DIVERGENCE * (temperature or math.inf)
+        if tuned and not searching:
+            # The step is tuned to the typical mass. That a lighter one fails says nothing about the target.
+            diverging &= exact(metric.lightness) <= state["lightness"] + 1e-6
+        stats = {
+            "acceptance_rate": acceptance,
+            "diverging": diverging,
+            "energy": torch.where(accepted, path.after, path.before),
+            "n_steps": torch.full_like(state["stats/n_steps"], steps),
+            "step_size": step_size,
+        }
+        state.update({f"stats/{name}": value for name, value in stats.items()}, warming=warming)
+        if warming:
+            warmup.update(state, total, start, end, acceptance, metric.lightness, lr, temperature)
+            end, self._cache["moved"] = warmup.rescue(state, total, end, temperature)
+        if self._reuses_ends:
+            self._cache["end"] = end
+        return end
+
+    # Only `sample()` knows that the closure and the weights stay as they are between steps.
+    _reuses_ends = False
+
+    def _start(self, potential: Potential) -> Point:
+        if "end" in self._cache:
+            return self._cache["end"]
+        start = super()._start(potential)
+        self._cache["used"] = potential.used()
+        if self._steps == 0:
+            gap = (potential.here().energy - start.energy).abs()
+            if (gap > 1e-3 * potential.temperature + 1e-6 * start.energy.abs()).any():
+                self._warn_once(
+                    "random",
+                    f"The closure gave two different losses at the same weights, so {self._name}'s accept decisions "
+                    "are wrong. Turn dropout off with model.eval() and use all of the data, or use QSGNHT.",
+                )
+        return start
+
+    def _check_resolution(self, potential: Potential, start: Point) -> None:
+        if potential.loss_dtype is torch.float64 or not potential.loss_dtype.is_floating_point or self._steps % 10:
+            return
+        size = start.loss.abs().max().item() * self.param_groups[0]["num_data"]
+        if (grain := size * torch.finfo(potential.loss_dtype).eps / potential.temperature) > 0.25:
+            self._warn_once(
+                "coarse",
+                f"An energy of {size:.3g} in {potential.loss_dtype} moves in steps of about {grain:.2g}, too coarse for "
+                f"{self._name}'s accept decisions. Compute the loss in float64.",
+            )
+
+    def _after_path(self, state: State) -> None:
+        if moved := self._cache.pop("moved", None):
+            warn(
+                f"Warm-up moved chains {moved} to the others: they had come to rest at a much higher energy, or could "
+                "not move. If that was a mode that matters, sample it in a run of its own, or with warmup=0."
+            )
+        if state["warming"] or self.param_groups[0]["temperature"] == 0:
+            return
+        state["accepted"] = state["accepted"] + state["stats/acceptance_rate"]
+        state["judged"] += 1
+        if state["judged"] < _JUDGED_PATHS:
+            return
+        rates = state["accepted"] / _JUDGED_PATHS
+        state.update(accepted=torch.zeros_like(rates), judged=0)
+        # Among many chains, one in a narrow spot for a while is to be expected.
+        if (rates < 0.02).double().mean() >= 0.25:
+            self._warn_once(
+                "stuck",
+                f"Nearly nothing is accepted (acceptance {rates.min():.1%} over the last {_JUDGED_PATHS} paths), so the "
+                "chain stands still. Use a lower lr or a heavier mass, or let a longer warmup tune them.",
+            )
+
+    def _is_sampling(self) -> bool:
+        return super()._is_sampling() and not self.state[self._owner()]["warming"]
+
+
+class HMC(QHMC):
+    """`QHMC` with a fixed mass."""
+
+    _name = "HMC"
+    _fixed_mass = True
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 0.03,
+        *,
+        num_data: float = 1,
+        temperature: float = 1.0,
+        prior: Prior | None = None,
+        mass: Fixed | float = _UNIT_MASS,
+        path_length: int | None = None,
+        warmup: int = 0,
+        chains: int | None = None,
+        reparametrize: bool = True,
+        seed: int | None = None,
+        process_group: Any = "auto",
+    ) -> None:
+        super().__init__(params, **options_among(locals()), seed=seed, process_group=process_group)

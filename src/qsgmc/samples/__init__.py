@@ -1,0 +1,1 @@
+"""Draws: collecting, storing and using them."""

@@ -1,0 +1,159 @@
+"""Where a collector keeps its draws: in memory, or in a folder."""
+
+import contextlib
+import itertools
+import os
+import shutil
+import threading
+from collections import deque
+from pathlib import Path
+from typing import Any, NoReturn
+
+from torch import Tensor
+
+from . import chunks
+from .chunks import Chunk, Draw, FileChunk, Layout, MemoryChunk
+
+# No draw waits longer than this to reach the disk, even if the loop stalls.
+FLUSH_SECONDS = 30.0
+
+
+class MemoryStore:
+    def __init__(self, max_samples: int | None) -> None:
+        self._draws: deque[Draw] = deque(maxlen=max_samples)
+
+    def append(self, draw: Draw) -> None:
+        self._draws.append(draw)
+
+    def chunks(self) -> list[Chunk]:
+        return [MemoryChunk(chunks.join(list(self._draws)))] if self._draws else []
+
+    def restore(self, tensors: dict[str, Tensor]) -> None:
+        self._draws.clear()
+        for index in range(MemoryChunk(tensors).count if tensors else 0):
+            self._draws.append({key: value[:, index].to("cpu", copy=True) for key, value in tensors.items()})
+
+
+class FolderStore:
+    """Buffers draws, and writes them as chunks. Where ranks share a chain, only one of them `writes`."""
+
+    def __init__(self, folder: Path, layout: Layout, max_samples: int | None, writes: bool) -> None:
+        self.folder, self._max_samples, self._writes = folder, max_samples, writes
+        self._process = os.getpid()
+        self._lock = threading.RLock()
+        self._timer: threading.Timer | None = None
+        self._pending: list[Draw] = []
+        self._files: deque[FileChunk] = deque()
+        self._written = 0
+        self._capacity = chunks.draws_per_chunk(layout)
+        self._resumed = self._begun = False
+        if folder.exists() and not folder.is_dir():
+            raise NotADirectoryError(f"{folder} is a file, but the draws need a folder")
+        if not chunks.is_unused(folder):
+            if not (folder / chunks.MANIFEST).exists():
+                raise FileExistsError(f"{folder} holds other files; the draws need a new or empty folder")
+            if chunks.without_stats(chunks.read_manifest(folder)["layout"]) != layout:
+                raise FileExistsError(f"{folder} holds the draws of another run, of another model; choose a new folder")
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(f"a collector that writes to {self.folder} cannot be copied; use state_dict() to resume it")
+
+    def check_is_ours(self) -> None:
+        """Before the first step: by now a resumed collector has loaded its state."""
+        if not (self._begun or self._resumed or chunks.is_unused(self.folder)):
+            raise FileExistsError(
+                f"{self.folder} holds another run. Choose a new folder, or continue that run by calling "
+                "the collector's load_state_dict() before the first step"
+            )
+
+    def resume(self, run: int | None, count: int) -> None:
+        """Stand at draw `count` of this folder. No file changes until the chain moves."""
+        files: list[FileChunk] = []
+        if run is not None:
+            manifest = chunks.read_manifest(self.folder)
+            if manifest["run"] != run:
+                raise FileExistsError(f"{self.folder} holds another run than the one this state is from")
+            files = chunks.open_chunks(self.folder, manifest, before=count)
+            held = files[-1].start + files[-1].count if files else 0
+            # Under max_samples, later draws may have pushed out all that came before this state.
+            if held < count and (files or not self._max_samples or not chunks.chunk_files(self.folder)):
+                raise ValueError(f"this state has {count} draws, but {self.folder} lacks draws-{held:012d}.safetensors")
+        self.flush()
+        with self._lock:
+            self._files, self._written = deque(files), count
+            self._resumed, self._begun = True, False
+
+    def begin(self, layout: Layout, run: int) -> None:
+        """At the first step after construction or `resume`: claim the folder, or take it back to the checkpoint."""
+        if self._begun:
+            return
+        if self._writes and chunks.is_unused(self.folder):
+            chunks.write_manifest(self.folder, layout, run, self._max_samples)
+        elif self._writes:
+            if chunks.read_manifest(self.folder)["run"] != run:
+                raise FileExistsError(f"{self.folder} holds another run; choose a new folder")
+            self._set_later_draws_aside()
+        self._begun = True
+
+    def _set_later_draws_aside(self) -> None:
+        """The chain will make the draws after the checkpoint again. The old ones go to a subfolder."""
+        later = [path for start, path in chunks.chunk_files(self.folder) if start >= self._written]
+        last = self._files[-1] if self._files else None
+        overlaps = last is not None and last.start + last.count > self._written
+        if not later and not overlaps:
+            return
+        aside = next(path for n in itertools.count(1) if not (path := self.folder / f"superseded-{n}").exists())
+        aside.mkdir()
+        for path in reversed(later):  # last first, so that a crash leaves no gap
+            path.rename(aside / path.name)
+        if last is not None and overlaps:
+            shutil.copy(last.path, aside)
+            self._files[-1] = FileChunk.write(self.folder, last.start, self._head(last))
+
+    def _head(self, chunk: FileChunk) -> dict[str, Tensor]:
+        keys = chunks.read_manifest(self.folder)["layout"]
+        return {key: chunk.read(key)[:, : self._written - chunk.start].contiguous() for key in keys}
+
+    def append(self, draw: Draw) -> None:
+        if not self._writes:
+            return
+        with self._lock:
+            self._pending.append(draw)
+            if len(self._pending) >= self._capacity:
+                self.flush()
+            elif self._timer is None:
+                self._timer = threading.Timer(FLUSH_SECONDS, self._flush_on_time)
+                self._timer.daemon = True
+                self._timer.start()
+
+    def _flush_on_time(self) -> None:
+        # After a failure the draws stay pending, and the loop's next flush raises where it can be seen.
+        with contextlib.suppress(OSError):
+            self.flush()
+
+    def flush(self) -> None:
+        if os.getpid() != self._process:  # a forked child holds a copy of its parent's buffer
+            return
+        with self._lock:
+            if self._timer is not None:
+                self._timer.cancel()
+                self._timer = None
+            while self._pending:
+                chunk = FileChunk.write(self.folder, self._written, chunks.join(self._pending[: self._capacity]))
+                self._files.append(chunk)
+                self._written += chunk.count
+                del self._pending[: chunk.count]
+            while self._begun and self._max_samples and len(self._files) > 1:
+                if self._written - self._files[1].start < self._max_samples:
+                    break
+                self._files.popleft().path.unlink()
+
+    def chunks(self) -> list[Chunk]:
+        if not self._writes and self._begun:
+            written = (self.folder / chunks.MANIFEST).exists()
+            return list(chunks.open_chunks(self.folder, chunks.read_manifest(self.folder))) if written else []
+        with self._lock:
+            found: list[Any] = list(self._files)
+            if found and found[-1].start + found[-1].count > self._written:
+                found[-1] = MemoryChunk(self._head(found[-1]))
+            return found + ([MemoryChunk(chunks.join(self._pending))] if self._pending else [])
