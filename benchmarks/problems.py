@@ -70,8 +70,13 @@ class Posterior:
 
     def sample(self, **options: Any) -> qsgmc.Samples:
         """`qsgmc.sample` from a cold start: zeros, and a scale of 1."""
-        init = {name: torch.full(shape, float(name == self.scale), dtype=torch.float64) for name, shape in self.shapes.items()}
-        return qsgmc.sample(self.log_prob(torch), init, constraints={self.scale: constraints.positive}, progress=False, **options)
+        init = {
+            name: torch.full(shape, float(name == self.scale), dtype=torch.float64)
+            for name, shape in self.shapes.items()
+        }
+        return qsgmc.sample(
+            self.log_prob(torch), init, constraints={self.scale: constraints.positive}, progress=False, **options
+        )
 
 
 def _unzip(path: Path) -> Any:

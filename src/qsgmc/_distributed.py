@@ -86,7 +86,7 @@ class Shards(NamedTuple):
         return cls(tensor.device_mesh, tuple(d for d, how in enumerate(tensor.placements) if not how.is_replicate()))
 
     @property
-    def index(self) -> int:
+    def number(self) -> int:
         """Differs between shards and is equal between replicas, as their noise must be."""
         index = 0
         for dim in self.dims:

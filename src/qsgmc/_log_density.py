@@ -24,7 +24,11 @@ class LogDensity:
     """Holds the unconstrained `variables`, whose first axis runs over the chains."""
 
     def __init__(
-        self, log_prob: Callable[[Values], Tensor], starts: list[Values], priors: Mapping[str, Prior], constraints: Mapping[str, Any]
+        self,
+        log_prob: Callable[[Values], Tensor],
+        starts: list[Values],
+        priors: Mapping[str, Prior],
+        constraints: Mapping[str, Any],
     ) -> None:
         self._log_prob, self._constraints, self._chains = log_prob, constraints, len(starts)
         self._starts = {name: torch.stack([start[name] for start in starts]) for name in starts[0]}
@@ -36,7 +40,9 @@ class LogDensity:
             try:
                 self._transforms[name] = biject_to(constraint)
             except NotImplementedError:
-                raise ValueError(f"torch.distributions has no bijection for the constraint on {name!r}: {constraint!r}") from None
+                raise ValueError(
+                    f"torch.distributions has no bijection for the constraint on {name!r}: {constraint!r}"
+                ) from None
             self.variables[name] = self._transforms[name].inv(self._starts[name])
             if not (constraint.check(self._starts[name]).all() and self.variables[name].isfinite().all()):
                 raise ValueError(f"init[{name!r}] must lie strictly inside its constraint, {constraint}")
@@ -90,7 +96,9 @@ class LogDensity:
             # One chain astray must not stop the others. Halving finds it in a few calls.
             halves = (slice(0, chains // 2), slice(chains // 2, chains))
             parts = [{name: value[half] for name, value in values.items()} for half in halves]
-            return torch.cat([self._evaluate(part, half.stop - half.start) for part, half in zip(parts, halves, strict=True)])
+            return torch.cat(
+                [self._evaluate(part, half.stop - half.start) for part, half in zip(parts, halves, strict=True)]
+            )
 
     def _one(self, values: Values) -> Tensor:
         like = next(iter(values.values()))

@@ -3,7 +3,7 @@
 A vector or a matrix runs over a parameter group's tensors, flattened in order.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -48,7 +48,7 @@ class _Law:
     def __eq__(self, other: Any) -> bool:
         if type(other) is not type(self):
             return NotImplemented
-        pairs = [(getattr(self, field.name), getattr(other, field.name)) for field in fields(other)]
+        pairs = [(value, vars(other)[name]) for name, value in vars(self).items()]
         return all(type(a) is type(b) and (a.equal(b) if isinstance(a, Tensor) else a == b) for a, b in pairs)
 
     def __hash__(self) -> int:

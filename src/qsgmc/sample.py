@@ -54,11 +54,16 @@ def sample(
     density = LogDensity(log_prob, starts, priors, constraints)
     groups = _groups(density.variables, {name: prior for name, prior in priors.items() if name not in constraints})
     if mass._shape and len(groups) > 1:
-        raise ValueError("a vector or matrix mass needs all variables under one prior; warm-up learns the scales anyway")
+        raise ValueError(
+            "a vector or matrix mass needs all variables under one prior; warm-up learns the scales anyway"
+        )
     sampler = QHMC(groups, mass=mass, warmup=warmup, chains=chains, seed=seed, process_group=None)
     sampler._reuses_ends = True
 
-    with SampleCollector(sampler, density.variables) as collector, tqdm(total=warmup + draws, disable=not progress) as bar:
+    with (
+        SampleCollector(sampler, density.variables) as collector,
+        tqdm(total=warmup + draws, disable=not progress) as bar,
+    ):
         for path in range(warmup + draws):
             if path in (0, warmup):
                 bar.set_description("warm-up" if path < warmup else "sampling")
@@ -108,15 +113,17 @@ def _diagnose(samples: Samples) -> None:
     stats = samples.stats
     if diverged := int(stats["diverging"].sum()):
         warn(
-            f"{diverged} of {stats['diverging'].numel()} paths diverged, so the draws may miss a narrow region. Declare "
-            "bounds with constraints=, write a hierarchical model in its non-centred form, or lengthen warmup."
+            f"{diverged} of {stats['diverging'].numel()} paths diverged, so the draws may miss a narrow region. "
+            "Declare bounds with constraints=, write a hierarchy in its non-centred form, or lengthen warmup."
         )
     if stuck := (stats["acceptance_rate"].mean(1) < 0.05).nonzero()[:, 0].tolist():
-        warn(f"Chains {stuck} accepted nearly nothing. Lengthen warmup, start elsewhere, and check that log_prob is smooth.")
+        warn(
+            f"Chains {stuck} accepted nearly nothing. Lengthen warmup, and check that log_prob is smooth."
+        )
     if stats["diverging"].shape[1] >= 20:
         scores = {name: _disagreement(values) for name, values in samples.items() if values.numel()}
         if names := [name for name, score in scores.items() if score > _DISAGREEMENT]:
             warn(
-                f"The chains disagree about {names} (R-hat up to {max(scores.values()):.2f}). Run more warmup and draws. "
+                f"The chains disagree about {names} (R-hat up to {max(scores.values()):.2f}). Run them for longer. "
                 "If each chain keeps to a mode of its own, the draws do not show how much weight each mode has."
             )

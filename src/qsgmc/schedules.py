@@ -46,6 +46,8 @@ class Cyclical(LRScheduler):
         self._set_temperatures()
 
     def _set_temperatures(self) -> None:
-        exploring = self.last_epoch % self.cycle_length < min(self.exploration * self.cycle_length, self.cycle_length - 1)
+        exploring = self.last_epoch % self.cycle_length < min(
+            self.exploration * self.cycle_length, self.cycle_length - 1
+        )
         for group, temperature in zip(self.optimizer.param_groups, self.base_temperatures, strict=True):
             group.update(exploring=exploring, temperature=0.0 if exploring else temperature)

@@ -39,7 +39,9 @@ def _pieces(p: float) -> Tensor:
     low, high = torch.full_like(u, 2.1 * _LOW), torch.full_like(u, 2.1 * _HIGH)
     for _ in range(52):
         y = (low + high) / 2
-        short = torch.where(u < 1, torch.special.gammainc(shape, y.exp()) < head, _log_gamma_tail(shape, y.exp()) > log_tail)
+        short = torch.where(
+            u < 1, torch.special.gammainc(shape, y.exp()) < head, _log_gamma_tail(shape, y.exp()) > log_tail
+        )
         low, high = torch.where(short, y, low), torch.where(short, high, y)
     # The cubic through four nodes, used between the middle two.
     a, b, c, d = y[:-3], y[1:-2], y[2:-1], y[3:]

@@ -44,7 +44,7 @@ def draw_diagonal(
     def part(value: float | Tensor) -> float | Tensor:
         return select(value) if isinstance(value, Tensor) else value
 
-    if isinstance(law, LogNormal):
+    if isinstance(law, LogNormal) and law.diagonal:
         generator = noise.generator(like.device, (seed, noise.MASS, *stream), path)
         normals = torch.randn(like.shape, generator=generator, device=like.device, dtype=like.dtype)
         return log_normal(part(law.mu), part(law.sigma), law.floor, normals)

@@ -71,7 +71,14 @@ def _energy_range(point: Point) -> float:
 
 
 def update(
-    tuning: Tuning, total: int, before: Point, after: Point, acceptance: Tensor, lightness: Tensor, lr: float, temperature: float
+    tuning: Tuning,
+    total: int,
+    before: Point,
+    after: Point,
+    acceptance: Tensor,
+    lightness: Tensor,
+    lr: float,
+    temperature: float,
 ) -> None:
     """Learn from one path, which took the chains from `before` to `after`."""
     searching = is_searching(tuning, total)
@@ -92,7 +99,9 @@ def update(
         _forget_window(tuning)
         tuning["lightness"] = lightness.mean().item()
         tuning["log_step"].fill_(tuning["log_step"].median() - tuning["lightness"])
-    tuning["lightness"] += (lightness.mean().item() - tuning["lightness"]) / (tuning["paths"] - int(_SEARCH_END * total))
+    tuning["lightness"] += (lightness.mean().item() - tuning["lightness"]) / (
+        tuning["paths"] - int(_SEARCH_END * total)
+    )
     _adapt_step(tuning, acceptance)
     ends = [int(share * total) for share in _WINDOW_ENDS]
     if tuning["paths"] <= ends[-1]:

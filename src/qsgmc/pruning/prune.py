@@ -97,7 +97,9 @@ def prune(model: nn.Module, threshold: float = 0.01, *, keep: int | None = None)
     survives &= sizes > 0
 
     layers = {}
-    for (key, (module, name)), mask in zip(weights.items(), survives.split([w.numel() for w in dense.values()]), strict=True):
+    for (key, (module, name)), mask in zip(
+        weights.items(), survives.split([w.numel() for w in dense.values()]), strict=True
+    ):
         if parametrize.is_parametrized(module, name):
             parametrize.remove_parametrizations(module, name)
         getattr(module, name).grad = None

@@ -86,7 +86,7 @@ class FusedBatch(Batch):
         else:
             c = langevin.Coefficients(0.0, 0.0, 0.0, group["lr"], 0.0, self.tau)
         thermostats = [float(state["thermostat"]) if thermostat_is_on else 1.0 for state in self.states]
-        sums = self._tensors.step(thermostats, c, group["prior"], group["num_data"], seed, self.shards.index, step)
+        sums = self._tensors.step(thermostats, c, group["prior"], group["num_data"], seed, self.shards.number, step)
         if "momentum" not in group:
             return
         low, high = langevin.thermostat_bounds(group["momentum"])
@@ -119,7 +119,7 @@ class ReferenceBatch(Batch):
         gradient = flatten(self.gradients).to(weights.dtype)
         if group["prior"] is not None:
             gradient = gradient.add(group["prior"].force(weights), alpha=1 / group["num_data"])
-        stream = (seed, noise.STEP, self.indices[0], self.shards.index)
+        stream = (seed, noise.STEP, self.indices[0], self.shards.number)
         generator = noise.generator(weights.device, stream, step) if self.tau else None
 
         def normals(wanted: float) -> Tensor | None:
@@ -138,20 +138,25 @@ class ReferenceBatch(Batch):
         _scatter(moved.to(self.weights[0].dtype), self.weights)
 
     def _any_coefficients(self, seed: int, step: int, like: Tensor, cache: dict[Any, Any]) -> langevin.Coefficients:
-        law = self.group["mass"]
-        if not masses.is_diagonal(law):
-            if isinstance(self.states[0]["step_size"], float):
-                return self._scalar_coefficients(seed, step)
-            rate: Any = torch.full_like(like, masses.draw_on_host(law, seed, step // self.group["path_length"]) ** -0.5)
-        else:
-            path, stream = step // self.group["path_length"], (self.indices[0], self.shards.index)
+        law, previous = self.group["mass"], self.states[0]["step_size"]
+        if isinstance(previous, Tensor):
+            previous = flatten(self._local("step_size"))
+        elif not masses.is_diagonal(law):
+            return self._scalar_coefficients(seed, step)
 
-            def select(vector: Tensor) -> Tensor:
-                return _cached(cache, ("vector", id(vector), *self.indices), vector, lambda: self._select(vector, like))
+        # The law's vectors go to the device once, and are dropped with the law.
+        key = ("vectors", like.device, like.dtype, *self.indices)
+        if key not in cache or cache[key][0] is not law:
+            cache[key] = (law, {})
+        vectors = cache[key][1]
 
-            rate = masses.draw_diagonal(law, seed, path, stream, like, select).rsqrt_()
-        previous = self.states[0]["step_size"]
-        return self._coefficients(step, rate, previous if isinstance(previous, float) else flatten(self._local("step_size")))
+        def select(vector: Tensor) -> Tensor:
+            if vector not in vectors:
+                vectors[vector] = self._select(vector, like)
+            return vectors[vector]
+
+        path, stream = step // self.group["path_length"], (self.indices[0], self.shards.number)
+        return self._coefficients(step, masses.draw_diagonal(law, seed, path, stream, like, select).rsqrt_(), previous)
 
     def _select(self, vector: Tensor, like: Tensor) -> Tensor:
         members = self.group["params"]
@@ -176,20 +181,18 @@ class ReferenceBatch(Batch):
         _scatter(_masked(healthy, new_momentum, momentum), momenta)
 
         counts = tuple(parameter.numel() for parameter in self.parameters)
-
-        def count_on_device() -> Tensor:
-            return torch.stack([torch.full((), count, **wide) for count in counts])
-
-        means = self.shards.sum_(sums) / _cached(cache, ("counts", device, counts), None, count_on_device)
+        if (key := ("counts", device, counts)) not in cache:
+            cache[key] = torch.stack([torch.full((), count, **wide) for count in counts])
+        means = self.shards.sum_(sums) / cache[key]
         thermostats = before
         if self._thermostat_is_on:
             thermostats = before + langevin.thermostat_change(means, c, self.group["thermostat_mass"])
             thermostats = thermostats.clamp(*langevin.thermostat_bounds(self.group["momentum"]))
         thermostats = _masked(healthy, thermostats, before)
         kinetic = means[0] if healthy is None else torch.where(healthy, means[0], self._numbers("kinetic", wide))
-        for key, values in (("thermostat", thermostats), ("kinetic", kinetic)):
+        for name, values in (("thermostat", thermostats), ("kinetic", kinetic)):
             for state, value in zip(self.states, values.tolist() if values.is_cpu else values.unbind(), strict=True):
-                state[key] = value
+                state[name] = value
         self._keep_step_size(c.step_size)
         return move
 
@@ -210,13 +213,6 @@ class ReferenceBatch(Batch):
 
 def _masked(healthy: Tensor | None, new: Tensor, old: Tensor) -> Tensor:
     return new if healthy is None else torch.where(healthy, new, old)
-
-
-def _cached(cache: dict[Any, Any], key: Any, source: Any, make: Any) -> Tensor:
-    """A device constant, made once. Holding on to `source` keeps its id from being used again."""
-    if key not in cache:
-        cache[key] = (source, make())
-    return cache[key][1]
 
 
 # The reference path holds a few copies of a batch at once, so a large model goes in several.

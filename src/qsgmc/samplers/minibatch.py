@@ -46,7 +46,9 @@ class MinibatchSampler(Sampler):
         new_states: dict[Tensor, State] = {}
         first_index = 0
         for group in self.param_groups:
-            states = [self._state_for(p, index, group, new_states) for index, p in enumerate(group["params"], first_index)]
+            states = [
+                self._state_for(p, index, group, new_states) for index, p in enumerate(group["params"], first_index)
+            ]
             if group["lr"] > 0:
                 batches += sort_into_batches(group, first_index, states)
             first_index += len(states)

@@ -26,12 +26,16 @@ class PathSampler(Sampler):
     def _check_parameter(self, parameter: Tensor, group: Group) -> None:
         super()._check_parameter(parameter, group)
         if parameter.requires_grad and parameter.element_size() < 4:
-            raise TypeError(f"{self._name} needs float32 or float64 weights, got {parameter.dtype}; QSGNHT takes half ones")
+            raise TypeError(
+                f"{self._name} needs float32 or float64 weights, got {parameter.dtype}; QSGNHT takes half ones"
+            )
         if is_sharded(parameter):
             raise TypeError(f"{self._name} does not take sharded weights; use DDP, or a minibatch sampler")
         if (chains := group.get("chains")) is not None and parameter.shape[:1] != (chains,):
             shape = tuple(parameter.shape)
-            raise ValueError(f"with chains={chains} every parameter needs a leading axis of that length, got shape {shape}")
+            raise ValueError(
+                f"with chains={chains} every parameter needs a leading axis of that length, got shape {shape}"
+            )
 
     def _check_groups(self, groups: list[Group] | None = None) -> None:
         super()._check_groups(groups)
@@ -52,7 +56,9 @@ class PathSampler(Sampler):
         self._check_groups()
         idle = not any(group["lr"] for group in self.param_groups)
         if not (callable(closure) or (idle and closure is None)):
-            raise TypeError(f"{self._name}.step needs a closure that computes the loss, calls backward() and returns it")
+            raise TypeError(
+                f"{self._name}.step needs a closure that computes the loss, calls backward() and returns it"
+            )
         for parameter, group in self._parameters():
             self._check_parameter(parameter, group)
         potential = Potential(self.param_groups, closure or (lambda: None), self._ranks)
@@ -95,14 +101,16 @@ class PathSampler(Sampler):
         if not finite.all():
             chains = f" of chains {(~finite).nonzero()[:, 0].tolist()}" if self._chains else ""
             raise ValueError(
-                f"the starting energy{chains} or its gradient is not finite (energy {start.energy[~finite][0].item()}); "
-                "start at a point inside the support"
+                f"the starting energy{chains} or its gradient is not finite "
+                f"(energy {start.energy[~finite][0].item()}); start at a point inside the support"
             )
         if all(parameter.grad is None for parameter in potential.parameters):
             raise ValueError("the closure left no gradient on any parameter; it must call backward() on the loss")
         return start
 
-    def _draw_metric(self, potential: Potential, like: Tensor, generator: torch.Generator, unit: bool = False) -> metric.Metric:
+    def _draw_metric(
+        self, potential: Potential, like: Tensor, generator: torch.Generator, unit: bool = False
+    ) -> metric.Metric:
         groups = []
         for index, (columns, group) in enumerate(potential.groups):
             law, key = group["mass"], ("mass", index, like.device, like.dtype)
@@ -125,7 +133,9 @@ class PathSampler(Sampler):
     def _restore(self, parameter: Tensor, saved: State, groups: list[Group]) -> State:
         if "elsewhere" in saved:
             return {}
-        ours = [{**saved_group, "params": g["params"]} for saved_group, g in zip(groups, self.param_groups, strict=True)]
+        ours = [
+            {**saved_group, "params": g["params"]} for saved_group, g in zip(groups, self.param_groups, strict=True)
+        ]
         state = self._new_state(Potential(ours, lambda: None, self._ranks).read().detach(), groups[0])
         for key, blank in state.items():
             state[key] = copy_into(blank, saved[key]) if isinstance(blank, Tensor) else type(blank)(saved[key])

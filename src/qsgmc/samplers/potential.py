@@ -37,7 +37,9 @@ class Potential:
             raise ValueError("a sampler with an accept decision needs all its parameters on one device")
         self._sizes = [p.numel() // self.rows for p in self.parameters]
         self._dtype = functools.reduce(torch.promote_types, (p.dtype for p in self.parameters))
-        priors = [(columns, group["prior"], self._is_mapped(group)) for columns, group in self.groups if group.get("prior")]
+        priors = [
+            (columns, group["prior"], self._is_mapped(group)) for columns, group in self.groups if group.get("prior")
+        ]
         self._mapped = [(columns, prior) for columns, prior, mapped in priors if mapped]
         self._plain = [(columns, prior) for columns, prior, mapped in priors if not mapped]
         self.loss_dtype = torch.float64

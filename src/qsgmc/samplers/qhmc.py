@@ -79,7 +79,9 @@ class QHMC(PathSampler):
         options, temperature = self.param_groups[0], potential.temperature
         total, tuned = options["warmup"], "factor" in state
         if (total and not tuned) or (tuned and len(state["factor"]) != potential.size):
-            raise ValueError("warmup or the set of trainable parameters has changed since the first step; build a new sampler")
+            raise ValueError(
+                "warmup or the set of trainable parameters has changed since the first step; build a new sampler"
+            )
         # With no noise there is no spread to learn from, so warm-up waits at temperature 0.
         warming = tuned and state["paths"] < total and temperature > 0
         searching = warming and warmup.is_searching(state, total)
@@ -149,8 +151,8 @@ class QHMC(PathSampler):
         if (grain := size * torch.finfo(potential.loss_dtype).eps / potential.temperature) > 0.25:
             self._warn_once(
                 "coarse",
-                f"An energy of {size:.3g} in {potential.loss_dtype} moves in steps of about {grain:.2g}, too coarse for "
-                f"{self._name}'s accept decisions. Compute the loss in float64.",
+                f"An energy of {size:.3g} in {potential.loss_dtype} moves in steps of about {grain:.2g}, too coarse "
+                f"for {self._name}'s accept decisions. Compute the loss in float64.",
             )
 
     def _after_path(self, state: State) -> None:
@@ -171,8 +173,8 @@ class QHMC(PathSampler):
         if (rates < 0.02).double().mean() >= 0.25:
             self._warn_once(
                 "stuck",
-                f"Nearly nothing is accepted (acceptance {rates.min():.1%} over the last {_JUDGED_PATHS} paths), so the "
-                "chain stands still. Use a lower lr or a heavier mass, or let a longer warmup tune them.",
+                f"Nearly nothing is accepted (acceptance {rates.min():.1%} over the last {_JUDGED_PATHS} paths), so "
+                "the chain stands still. Use a lower lr or a heavier mass, or let a longer warmup tune them.",
             )
 
     def _is_sampling(self) -> bool:

@@ -141,6 +141,8 @@ def open_chunks(folder: Path, manifest: dict[str, Any], before: float = math.inf
     expected = chunks[0].start if chunks and manifest["max_samples"] else 0
     for chunk in chunks:
         if chunk.start != expected:
-            raise ValueError(f"{folder / f'draws-{expected:012d}.safetensors'} is missing; {chunk.path.name} comes next")
+            raise ValueError(
+                f"{folder / f'draws-{expected:012d}.safetensors'} is missing; {chunk.path.name} comes next"
+            )
         expected += chunk.count
     return chunks

@@ -100,7 +100,9 @@ class SampleCollector:
     def _copy_draw(self) -> Draw:
         draw = self._draw(lambda t: whole(t.detach()).to("cpu", copy=True, memory_format=torch.contiguous_format))
         if chunks.layout_of(draw) != chunks.without_stats(self._layout):
-            raise ValueError("the model's tensors have changed names, shapes or dtypes; close this collector and make a new one")
+            raise ValueError(
+                "the model's tensors have changed names, shapes or dtypes; close this collector and make a new one"
+            )
         stats = {STATS + name: value.to("cpu", copy=True) for name, value in self._sampler._draw_stats().items()}
         self._layout = chunks.layout_of(draw | stats)
         return draw | stats
@@ -151,7 +153,14 @@ class SampleCollector:
             draws = {key: part.read(key) for part in self._store.chunks() for key in self._layout}
         # Tuples, because torch.distributed.checkpoint would split a dict into keys that a fresh collector lacks.
         contents = {"layout": tuple(self._layout.items()), "draws": tuple(draws.items())}
-        return {"format": FORMAT, "steps": self._steps, "count": self._count, "run": self._run, **self._settings(), **contents}
+        return {
+            "format": FORMAT,
+            "steps": self._steps,
+            "count": self._count,
+            "run": self._run,
+            **self._settings(),
+            **contents,
+        }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from `state_dict`. One from another model, schedule or folder is refused, with nothing changed."""

@@ -35,7 +35,9 @@ def predict(
     tensors = named_tensors(model)
     names = {plain_name(name): name for name in tensors}
     _check_fit(samples, {plain: tensors[name] for plain, name in names.items()})
-    args, kwargs = ((), dict(inputs)) if isinstance(inputs, Mapping) else (inputs if isinstance(inputs, tuple) else (inputs,), {})
+    args, kwargs = (
+        ((), dict(inputs)) if isinstance(inputs, Mapping) else (inputs if isinstance(inputs, tuple) else (inputs,), {})
+    )
 
     modes = [(module, module.training) for module in model.modules()]
     model.eval()
@@ -47,7 +49,9 @@ def predict(
             output = torch.func.functional_call(model, values, args, kwargs)
             output = output if transform is None else transform(output)
             if not isinstance(output, Tensor):
-                raise TypeError(f"predict needs one tensor of output, got {type(output).__name__}; pick it with transform=")
+                raise TypeError(
+                    f"predict needs one tensor of output, got {type(output).__name__}; pick it with transform="
+                )
             # Welford's update: a sum of squares would lose a small spread around a large mean.
             wide = output.to(widest(output.device))
             change = wide - mean

@@ -50,7 +50,9 @@ class Samples(Mapping[str, Tensor]):
         if not draws or len(leading) > 1 or len(next(iter(leading))) < 2:
             shapes = {key: tuple(value.shape) for key, value in tensors.items()}
             raise ValueError(f"Samples needs tensors that all start with the same (chain, draw) axes, got {shapes}")
-        self._layout = chunks.layout_of({key: v.new_empty(len(v), *v.shape[2:], device="meta") for key, v in tensors.items()})
+        self._layout = chunks.layout_of(
+            {key: v.new_empty(len(v), *v.shape[2:], device="meta") for key, v in tensors.items()}
+        )
         self._runs = [_Run.newest([MemoryChunk(tensors)], None)]
 
     @classmethod
@@ -123,7 +125,9 @@ class Samples(Mapping[str, Tensor]):
         chunks.write_manifest(folder, self._layout)
         total, size = self._size[1], chunks.draws_per_chunk(self._layout)
         for start in range(0, total, size):
-            FileChunk.write(folder, start, {key: self._read(key, start, min(start + size, total)) for key in self._layout})
+            FileChunk.write(
+                folder, start, {key: self._read(key, start, min(start + size, total)) for key in self._layout}
+            )
 
     @classmethod
     def load(cls, directory: str | os.PathLike[str]) -> "Samples":

@@ -1,0 +1,141 @@
+"""The settings of a pruning run. The defaults suit the sample of MNIST that ships with the package."""
+
+import difflib
+import functools
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, fields, is_dataclass
+from pathlib import Path
+from typing import Any
+
+from .._checks import integer, readable_format, real
+from .._toml import read_toml
+from .data import DATASETS
+
+FORMAT = 1
+SAMPLERS = ("qsgnht", "sgnht", "sghmc", "sgld", "paper")
+WEIGHTS = 784 * 200 + 200 * 10
+
+
+def _setting(default: Any, check: Callable[..., Any], **bounds: Any) -> Any:
+    return field(default=default, metadata={"check": functools.partial(check, **bounds)})
+
+
+def _hint(word: str, choices: Any) -> str:
+    near = difflib.get_close_matches(word.lower(), choices, n=1)
+    return f"did you mean {near[0]!r}?" if near else f"choose from {', '.join(choices)}"
+
+
+def _choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value.lower() not in choices:
+        raise ValueError(f"{name} cannot be {value!r}; {_hint(str(value), choices)}")
+    return value.lower()
+
+
+def _share(default: float) -> Any:
+    return _setting(default, real, at_least=0, at_most=1)
+
+
+@dataclass(frozen=True)
+class MassSettings:
+    mu: float = _setting(0.0, real, at_least=-6, at_most=6)
+    sigma: float = _setting(0.1, real, at_least=0)
+    floor: float = _setting(0.25, real, at_least=0)
+    path_length: int = _setting(5, integer, at_least=1)
+
+
+@dataclass(frozen=True)
+class SparsifySettings:
+    batches: int = _setting(1500, integer, at_least=1)
+    lr: float = _setting(0.1, real, above=0)
+    warmup: float = _share(0.05)
+    decay: float = _share(0.4)
+    clip: float = _setting(1.0, real, at_least=0)
+    strength: float = _setting(2.5, real, at_least=0)
+    ramp: float = _share(0.4)
+    p: float = _setting(0.5, real, above=0, at_most=2)
+    smoothing: float = _setting(0.01, real, at_least=0)
+
+
+@dataclass(frozen=True)
+class PruneSettings:
+    threshold: float = _setting(0.01, real, at_least=0)
+    keep: int = _setting(0, integer, at_most=WEIGHTS)
+
+
+@dataclass(frozen=True)
+class SampleSettings:
+    batches: int = _setting(500, integer, at_least=1)
+    lr: float = _setting(0.03, real, above=0)
+    temperature: float = _setting(1.0, real, at_least=0)
+    prior_std: float = _setting(1.0, real, above=0)
+    burn_in: float = _setting(0.3, real, at_least=0, below=1)
+    draws: int = _setting(50, integer, at_least=1)
+
+
+@dataclass(frozen=True)
+class Config:
+    dataset: str = _setting("sample", _choice, choices=tuple(DATASETS))
+    sampler: str = _setting("qsgnht", _choice, choices=SAMPLERS)
+    seed: int = _setting(0, integer, at_most=2**63 - 1)
+    batch_size: int = _setting(64, integer, at_least=1)
+    momentum: float = _setting(0.9, real, above=0, below=1)
+    shift: float = _share(0.0)
+    validation: int = _setting(0, integer)
+    mass: MassSettings = MassSettings()
+    sparsify: SparsifySettings = SparsifySettings()
+    prune: PruneSettings = PruneSettings()
+    sample: SampleSettings = SampleSettings()
+
+    def as_table(self) -> dict[str, Any]:
+        return {"format": FORMAT, **asdict(self)}
+
+
+def _keys(kind: Any, prefix: str = "") -> list[str]:
+    nested = [key for f in fields(kind) if is_dataclass(f.type) for key in _keys(f.type, f"{f.name}.")]
+    return [prefix + f.name for f in fields(kind)] + nested
+
+
+def _build(kind: Any, table: Any, prefix: str = "") -> Any:
+    if not isinstance(table, dict):
+        raise ValueError(f"{prefix[:-1]} must be a table of settings, [{prefix[:-1]}], got {table!r}")
+    known, values = {f.name: f for f in fields(kind)}, {}
+    for key, value in table.items():
+        if key not in known:
+            near = [prefix + name for name in difflib.get_close_matches(key.lower(), known, n=1)]
+            elsewhere = [name for name in _keys(Config) if name.rpartition(".")[2] == key]
+            raise ValueError(
+                f"unknown key {prefix + key!r}; {_hint(prefix + key, elsewhere or near or _keys(kind, prefix))}"
+            )
+        if is_dataclass(known[key].type):
+            values[key] = _build(known[key].type, value, f"{key}.")
+        else:
+            values[key] = known[key].metadata["check"](prefix + key, value)
+    return kind(**values)
+
+
+def from_table(table: dict[str, Any]) -> Config:
+    """A checked config. A table without a `format` has the first."""
+    readable_format("the config", table.get("format", 1), FORMAT)
+    try:
+        return _build(Config, {key: value for key, value in table.items() if key != "format"})
+    except TypeError as error:
+        raise ValueError(str(error)) from None
+
+
+def read_config(path: Path) -> Config:
+    table = read_toml(path)
+    try:
+        return from_table(table)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def differences(ours: dict[str, Any], theirs: dict[str, Any], prefix: str = "") -> list[str]:
+    """The settings in which two whole tables differ."""
+    found = []
+    for key, value in ours.items():
+        if isinstance(value, dict):
+            found += differences(value, theirs[key], f"{key}.")
+        elif value != theirs[key]:
+            found.append(f"{prefix}{key} is {value!r}, but was {theirs[key]!r}")
+    return found

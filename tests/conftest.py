@@ -1,0 +1,46 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+# The tensors here are small and the tests run side by side, so more threads only get in each other's way.
+torch.set_num_threads(1)
+os.environ.update(OMP_NUM_THREADS="1", HF_HUB_OFFLINE="1", MPLBACKEND="agg")
+
+DEVICES = ["cpu", *["cuda"] * torch.cuda.is_available(), *["mps"] * torch.backends.mps.is_available()]
+
+
+def pytest_addoption(parser):
+    parser.addoption("--data-dir", default=os.environ.get("QSGMC_DATA"), help="holds MNIST/ and posteriordb/")
+
+
+@pytest.fixture(params=DEVICES)
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture(params=["fused", *DEVICES])
+def path(request):
+    """The device and the `fused` option of each way to take a minibatch step."""
+    return (torch.device("cpu"), True) if request.param == "fused" else (torch.device(request.param), False)
+
+
+@pytest.fixture
+def data(request):
+    def find(name):
+        root = request.config.getoption("--data-dir")
+        if not root or not (Path(root) / name).is_dir():
+            pytest.skip(f"needs {name}/ in the folder given by --data-dir or QSGMC_DATA")
+        return Path(root).absolute() / name
+
+    return find
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)

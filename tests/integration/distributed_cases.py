@@ -1,0 +1,154 @@
+"""Runs on each of two ranks. Every case's outcome goes to a file that `test_distributed.py` reads."""
+
+import json
+import math
+import sys
+import traceback
+import warnings
+from datetime import timedelta
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from helpers import SETUPS, Job, assert_matches, assert_same
+from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+
+import qsgmc
+from qsgmc.mass import Fixed
+from qsgmc.priors import Normal
+
+CASES = {}
+
+
+def case(*variants):
+    def register(function):
+        CASES.update({f"{function.__name__}-{v}": (function, v) for v in variants})
+
+    return register
+
+
+def gathered(value):
+    values = [None, None]
+    dist.all_gather_object(values, value)
+    return values
+
+
+def shard(model):
+    return fully_shard(model, mesh=init_device_mesh("cpu", (2,)))
+
+
+def spread(setup, wrap, seed=0, sampler=None, **collector):
+    """The job on this rank's half of the batch."""
+    job = Job(setup, seed)
+    job.model, job.inputs = wrap(job.model), job.inputs.chunk(2)[dist.get_rank()]
+    job.sampler = (sampler or SETUPS[setup])(job.model.parameters())
+    job.collector = qsgmc.SampleCollector(job.sampler, job.model, **{"burn_in": 4, "thin": 3, **collector})
+    return job
+
+
+@case("QSGNHT", "QSGNHT-diagonal", "HMC", "QHMC-learning")
+def ddp_is_one_process_with_the_whole_batch(setup, folder):
+    job = spread(setup, nn.parallel.DistributedDataParallel, seed=dist.get_rank(), directory=folder).run(35)
+    job.collector.close()
+    assert_same(*gathered(job.model.module.state_dict()))
+    assert torch.equal(qsgmc.Samples.load(folder)["0.weight"][0, -1], job.collector.samples["0.weight"][0, -1])
+    if setup != "QHMC-learning":  # warm-up magnifies rounding
+        alone = Job(setup)
+        alone.sampler._ranks = type(alone.sampler._ranks)(None)
+        alone.sampler.reseed(job.sampler.param_groups[0]["seed"])
+        torch.testing.assert_close(dict(job.collector.samples), dict(alone.run(35).collector.samples), rtol=0, atol=1e-3)
+
+
+@case("fused", "reference", "diagonal", "sgld")
+def fsdp_samples_the_right_variance_with_noise_of_its_own(variant, folder):
+    model = shard(nn.Linear(3000, 2))
+    options = {"reference": {"fused": False}, "diagonal": {"mass": Fixed(torch.linspace(0.5, 2, 6002))}}.get(variant, {})
+    kind = qsgmc.SGLD if variant == "sgld" else qsgmc.QSGNHT
+    sampler = kind(model.parameters(), 0.02, num_data=1, prior=Normal(), **options)
+    collector = qsgmc.SampleCollector(sampler, model, burn_in=299)
+    for p in model.parameters():
+        p.grad = torch.zeros_like(p)
+    for _ in range(300):
+        sampler.step()
+    draw = collector.samples["weight"][0, 0]
+    assert draw.shape == (2, 3000)
+    assert_matches(draw.square(), 1)
+    assert_matches(draw[0] * draw[1], 0)
+    assert_same(*gathered(sampler.stats))
+
+
+@case("fused", "reference")
+def fsdp_at_temperature_zero_is_one_process(variant, folder):
+    def make(params):
+        return qsgmc.SGNHT(params, 0.05, num_data=1, temperature=0, fused=variant == "fused")
+
+    job, alone = spread("SGNHT", shard, sampler=make).run(10), Job()
+    alone.sampler = torch.optim.SGD(alone.model.parameters(), 0.05, momentum=0.9)
+    torch.testing.assert_close({k: v[0, -1] for k, v in job.collector.samples.items()}, dict(alone.run(10).model.state_dict()))
+
+
+@case("QSGNHT", "QSGNHT-reference")
+def a_bad_gradient_on_one_shard_raises_on_all(setup, folder):
+    job = spread(setup, shard).run(2)
+    job.closure()
+    if dist.get_rank() == 1:
+        job.model[0].bias.grad.to_local()[0] = math.nan
+    with pytest.raises(FloatingPointError, match="parameter 1"):
+        job.sampler.step()
+
+
+@case("QSGNHT", "QSGNHT-diagonal", "QSGNHT-bf16", "SGLD", "QHMC-learning")
+def resumes_through_distributed_checkpoint(setup, folder):
+    wrap = nn.parallel.DistributedDataParallel if "QHMC" in setup else shard
+    on_disk = {"directory": folder / "draws"} if setup == "QSGNHT" else {}
+
+    def state_of(job):
+        model, sampler = get_state_dict(job.model, job.sampler)
+        return {"model": model, "sampler": sampler, "collector": job.collector.state_dict()}
+
+    first = spread(setup, wrap, **on_disk).run(17)
+    dcp.save(state_of(first), checkpoint_id=folder / "checkpoint")
+    first.run(18).collector.close()
+    dist.barrier()
+    expected = dict(first.collector.samples)
+    second = spread(setup, wrap, seed=5, **on_disk)
+    state = state_of(second)
+    dcp.load(state, checkpoint_id=folder / "checkpoint")
+    set_state_dict(second.model, second.sampler, model_state_dict=state["model"], optim_state_dict=state["sampler"])
+    second.collector.load_state_dict(state["collector"])
+    second.run(18).collector.close()
+    dist.barrier()
+    assert_same(dict(second.collector.samples), expected)
+
+
+@case("QSGNHT", "QHMC")
+def one_chain_for_each_rank(name, folder):
+    def make(params):
+        return getattr(qsgmc, name)(params, 0.01, num_data=1, process_group=None)
+
+    job = spread("QSGNHT", lambda model: model, sampler=make, directory=folder / str(dist.get_rank()))
+    job.inputs = Job().inputs
+    job.run(10).collector.close()
+    dist.barrier()
+    draws = qsgmc.Samples.stack(qsgmc.Samples.load(folder / str(rank)) for rank in range(2))["0.bias"]
+    assert draws.shape == (2, 2, 4) and (draws[0] != draws[1]).all()
+
+
+if __name__ == "__main__":
+    rank, root, outcomes = int(sys.argv[1]), Path(sys.argv[2]), {}
+    warnings.simplefilter("error", qsgmc.SamplerWarning)
+    dist.init_process_group("gloo", f"file://{root}/store", timedelta(seconds=60), 2, rank)
+    for name, (function, variant) in CASES.items():
+        torch.manual_seed(0)
+        try:
+            function(variant, root / name)
+            outcomes[name] = "passed"
+        except Exception:
+            outcomes[name] = traceback.format_exc()
+        (root / f"{rank}.json").write_text(json.dumps(outcomes))
+    dist.destroy_process_group()

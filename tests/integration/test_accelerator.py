@@ -1,0 +1,158 @@
+"""What can be shown of GPU code without a GPU: fake CUDA tensors, under a checker that sees every operation."""
+
+import math
+from collections import Counter
+
+import pytest
+import torch
+from helpers import MINIBATCH
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from qsgmc import QSGNHT, SGLD
+from qsgmc.dynamics import langevin, leapfrog, lp_map, metric, noise
+from qsgmc.mass import Fixed, LogNormal, Mixture
+from qsgmc.priors import Lp, Normal
+from qsgmc.pruning.config import Config
+from qsgmc.pruning.data import Split
+from qsgmc.pruning.feed import Feed
+from qsgmc.samplers import minibatch
+
+CUDA = torch.device("cuda:0")
+SYNCS = ("_local_scalar_dense", "nonzero", "equal", "is_nonzero", "masked_select", "item")
+
+
+class Checker(TorchDispatchMode):
+    """Fails on a host sync or a mix of devices, and counts the operations that would launch a kernel."""
+
+    def __init__(self):
+        super().__init__()
+        self.launches = Counter()
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        kwargs, name = kwargs or {}, op.overloadpacket.__name__
+        inputs = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        if op.namespace == "prim" or op.namespace == "profiler":
+            return op(*args, **kwargs)
+        devices = {tensor.device for tensor in inputs}
+        assert not (name in SYNCS and CUDA in devices), f"host sync in {op}"
+        assert len(devices) <= 1, f"mixed devices in {op}"
+        result = op(*args, **kwargs)
+        devices |= {leaf.device for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor)}
+        assert len(devices) <= 1 or kwargs.get("non_blocking"), f"host sync in the transfer {op}"
+        if name.startswith("_foreach"):
+            assert len({tensor.dtype for tensor in inputs}) == 1, f"mixed dtypes in {op}"
+        if not op.is_view and CUDA in devices:
+            self.launches[name] += 1
+        return result
+
+
+@pytest.fixture
+def fake(monkeypatch):
+    """Without a driver there is no CUDA generator, so note where one is asked for."""
+    asked = []
+    monkeypatch.setattr(noise, "generator", lambda device, *_: asked.append(device))
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        yield asked
+
+
+def launches(kind=QSGNHT, tensors=3, dtype=torch.float32, steps=6, **options):
+    params = [torch.zeros(4, 5, device=CUDA, dtype=dtype, requires_grad=True) for _ in range(tensors)]
+    for p in params:
+        p.grad = torch.ones_like(p)
+    sampler = kind(params, num_data=10, seed=0, **options)
+    for _ in range(steps):
+        with Checker() as checker:
+            sampler.step()
+    assert all(v.device == CUDA for v in tree_leaves(list(sampler.state.values())) if isinstance(v, torch.Tensor))
+    return checker.launches
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *[{"kind": kind, "prior": Normal()} for kind in MINIBATCH],
+        {"prior": Lp(1), "refresh": 0.5},
+        {"temperature": 0},
+        {"dtype": torch.bfloat16},
+        {"mass": LogNormal(diagonal=True)},
+    ],
+    ids=str,
+)
+def test_a_step_never_waits_and_its_launches_do_not_grow_with_the_tensors(options, fake):
+    assert launches(tensors=2, **options) == launches(tensors=9, **options)
+    assert set(fake) <= {CUDA}
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        lambda g: g.sum().item(),
+        lambda g: g.cpu(),
+        lambda g: bool(g.isfinite().all()),
+        lambda g: g.add_(g, alpha=g.sum()),
+        lambda g: torch._foreach_mul_([g, torch.ones(1)], 2.0),
+        lambda g: g + torch.randn(g.shape).to(g.device),
+    ],
+)
+def test_the_checker_catches_a_planted_fault(fault, fake, monkeypatch):
+    honest = langevin.overdamped_move
+    monkeypatch.setattr(langevin, "overdamped_move", lambda g, *rest: (fault(g), honest(g, *rest))[1])
+    with pytest.raises(AssertionError, match=r"host sync|mixed"):
+        launches(SGLD)
+
+
+def test_the_health_check_is_the_one_wait(fake, monkeypatch):
+    monkeypatch.setattr(minibatch, "CHECK_EVERY", 3)
+    launches(steps=2)
+    with pytest.raises((AssertionError, RuntimeError), match=r"host sync|tolist|numpy"):
+        launches(steps=3)
+
+
+@pytest.mark.parametrize("law", [LogNormal(), LogNormal([0, 1], diagonal=True), Fixed([1, 2]), Mixture([torch.eye(2), 3])])
+def test_a_hamiltonian_path_stays_on_the_device(law, monkeypatch):
+    table, pieces = metric.MassTable(law, torch.zeros(1)), lp_map._pieces(0.5)
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        x = torch.zeros(3, 2, device=CUDA)
+        vars(table).update({k: torch.empty(v.shape, device=CUDA) for k, v in vars(table).items() if isinstance(v, torch.Tensor)})
+        monkeypatch.setattr(lp_map, "_pieces_on", lambda p, device: torch.empty(pieces.shape, dtype=pieces.dtype, device=device))
+
+        def evaluate(u):
+            weights, slope = lp_map.to_weights(u, Lp(1), 1.0)
+            energy = weights.sum(1).double()
+            return leapfrog.Point(u, energy, slope, weights, energy)
+
+        with Checker():
+            start = evaluate(lp_map.to_normals(x, Lp(1), 1.0))
+            path = leapfrog.integrate(evaluate, start, x, metric.draw([(slice(0, 2), 0.1, table)], x, None), 2)
+            assert path.end.where(leapfrog.acceptance(start, path, 1.0) > 0.5, start).weights.device == CUDA
+
+
+def test_pruning_batches_are_made_on_the_device(fake):
+    feed = Feed(Split(torch.zeros(256, 784, dtype=torch.uint8), torch.zeros(256, dtype=torch.long)), Config(shift=0.5), CUDA)
+    feed.batch(0)
+    with Checker():
+        assert {tensor.device for tensor in feed.batch(1)} == {CUDA}
+
+
+@pytest.mark.parametrize("kind", [QSGNHT, SGLD])
+def test_a_bad_gradient_is_masked_and_raised_at_the_next_check(kind, device, monkeypatch):
+    if device.type == "cpu":  # the accelerator's branches, on real numbers
+        monkeypatch.setattr(torch.Tensor, "is_cpu", property(lambda _: False))
+    params = [torch.ones(3, device=device, requires_grad=True) for _ in range(2)]
+    sampler = kind(params, num_data=1, prior=Normal())
+
+    def step(gradient):
+        params[0].grad, params[1].grad = torch.zeros_like(params[0]), torch.full_like(params[1], gradient)
+        sampler.step()
+        return [v.tolist() for v in tree_leaves([params, list(sampler.state.values())]) if isinstance(v, torch.Tensor)]
+
+    for _ in range(4):
+        before = step(0.0)
+    assert step(math.nan) == before
+    for _ in range(minibatch.CHECK_EVERY - 6):
+        step(0.0)
+    with pytest.raises(FloatingPointError, match=r"step 5: .*parameter 1"):
+        step(0.0)
+    assert step(0.0) != before and torch.cat(params).isfinite().all()
