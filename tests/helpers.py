@@ -19,7 +19,9 @@ ENV = {**os.environ, "PYTHONPATH": f"{ROOT}{os.pathsep}{ROOT / 'tests'}"}
 
 def python(*args, **options):
     """Run a new interpreter, and fail with its output if it does."""
-    done = subprocess.run([sys.executable, *map(str, args)], capture_output=True, text=True, env=ENV, timeout=500, **options)
+    done = subprocess.run(
+        [sys.executable, *map(str, args)], capture_output=True, text=True, env=ENV, timeout=500, **options
+    )
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-5000:]
     return done.stdout
 

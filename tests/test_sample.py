@@ -17,7 +17,9 @@ DOUBLE = {"dtype": torch.float64}
 
 
 def sample(log_prob, init, **options):
-    return qsgmc.sample(log_prob, init, **{"draws": 200, "warmup": 150, "chains": 32, "seed": 0, "progress": False, **options})
+    return qsgmc.sample(
+        log_prob, init, **{"draws": 200, "warmup": 150, "chains": 32, "seed": 0, "progress": False, **options}
+    )
 
 
 def assert_standard(white):
@@ -68,7 +70,9 @@ def test_a_large_model_gets_a_diagonal_preconditioner_that_then_freezes(device):
 
 
 def two_modes(width, depth=0.0):
-    return lambda v: torch.logaddexp(-((v["x"] - 5) / 0.1).square().sum() / 2, -((v["x"] + 5) / width).square().sum() / 2 - depth)
+    return lambda v: torch.logaddexp(
+        -((v["x"] - 5) / 0.1).square().sum() / 2, -((v["x"] + 5) / width).square().sum() / 2 - depth
+    )
 
 
 @pytest.mark.parametrize("width", [0.1, 0.3])
@@ -92,7 +96,12 @@ def test_constraints_priors_and_jacobians():
         return terms + distributions.Dirichlet(weights).log_prob(v["mix"])
 
     init = {"rate": 1, "share": 0.5, "mix": torch.ones(3) / 3, "half": 1.0, "spike": torch.zeros(2)}
-    bounds = {"rate": constraints.positive, "share": constraints.unit_interval, "mix": constraints.simplex, "half": constraints.positive}
+    bounds = {
+        "rate": constraints.positive,
+        "share": constraints.unit_interval,
+        "mix": constraints.simplex,
+        "half": constraints.positive,
+    }
     draws = sample(log_prob, init, constraints=bounds, priors={"half": Normal(2), "spike": Lp(4)})
     for values, expected in [
         (draws["rate"], 1.5),
@@ -109,12 +118,16 @@ def test_falls_back_to_a_loop_where_vmap_cannot_go():
         return -(v["x"] ** 2) / 2 if v["x"] > 0 else -v["x"].square() / 2
 
     options = {"chains": 2, "warmup": 0, "draws": 15}
-    torch.testing.assert_close(sample(branching, {"x": 0.1}, **options)["x"], sample(lambda v: -(v["x"] ** 2) / 2, {"x": 0.1}, **options)["x"])
+    torch.testing.assert_close(
+        sample(branching, {"x": 0.1}, **options)["x"], sample(lambda v: -(v["x"] ** 2) / 2, {"x": 0.1}, **options)["x"]
+    )
 
 
 def test_a_distribution_that_rejects_a_value_rejects_only_that_path():
     with pytest.warns(SamplerWarning, match="diverged.*constraints="):
-        draws = sample(lambda v: distributions.Gamma(3.0, 2.0).log_prob(v["x"]), {"x": 1.0}, chains=8, warmup=60, draws=150)
+        draws = sample(
+            lambda v: distributions.Gamma(3.0, 2.0).log_prob(v["x"]), {"x": 1.0}, chains=8, warmup=60, draws=150
+        )
     assert_matches(draws["x"].mean(1), 1.5)
 
 
@@ -162,6 +175,8 @@ def test_matches_stan(name, data):
 
 def test_bridge_regression():
     bridge = Bridge()
-    draws = sample(lambda v: -bridge.loss(v["w"]), {"w": torch.zeros(10, **DOUBLE)}, priors={"w": Lp(10)}, warmup=300, draws=400)
+    draws = sample(
+        lambda v: -bridge.loss(v["w"]), {"w": torch.zeros(10, **DOUBLE)}, priors={"w": Lp(10)}, warmup=300, draws=400
+    )
     for column, expected in ((2, 0.311), (3, 0.066), (8, 0.282)):
         assert_matches(draws["w"][..., column].mean(1), expected)

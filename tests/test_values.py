@@ -19,7 +19,8 @@ from qsgmc.schedules import Cyclical
 def test_import_is_quiet_and_light():
     extras = "{'numba', 'arviz', 'matplotlib', 'torchvision', 'pandas'}"
     state = "(torch.get_num_threads(), torch.get_default_dtype(), torch.get_rng_state().tolist())"
-    code = f"import sys, torch; before = {state}; import qsgmc; assert before == {state}; assert not {extras} & set(sys.modules)"
+    code = f"import sys, torch; before = {state}; import qsgmc; assert before == {state}"
+    code += f"; assert not {extras} & set(sys.modules)"
     assert python("-c", code) == ""
 
 
@@ -49,7 +50,8 @@ def test_bad_values_are_named(make, message):
 
 
 @pytest.mark.parametrize(
-    "value", [Fixed(torch.eye(2)), LogNormal([0, 1], 2, 0.1, True), Mixture([1, [1, 2]], [1, 3]), Normal(2), Lp(3, 1, 0)]
+    "value",
+    [Fixed(torch.eye(2)), LogNormal([0, 1], 2, 0.1, True), Mixture([1, [1, 2]], [1, 3]), Normal(2), Lp(3, 1, 0)],
 )
 def test_values_survive_a_checkpoint(value):
     assert decode(encode(value)) == value

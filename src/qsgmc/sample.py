@@ -117,9 +117,7 @@ def _diagnose(samples: Samples) -> None:
             "Declare bounds with constraints=, write a hierarchy in its non-centred form, or lengthen warmup."
         )
     if stuck := (stats["acceptance_rate"].mean(1) < 0.05).nonzero()[:, 0].tolist():
-        warn(
-            f"Chains {stuck} accepted nearly nothing. Lengthen warmup, and check that log_prob is smooth."
-        )
+        warn(f"Chains {stuck} accepted nearly nothing. Lengthen warmup, and check that log_prob is smooth.")
     if stats["diverging"].shape[1] >= 20:
         scores = {name: _disagreement(values) for name, values in samples.items() if values.numel()}
         if names := [name for name, score in scores.items() if score > _DISAGREEMENT]:

@@ -32,11 +32,17 @@ def kernel_normals(size, seed=0, tensor=0, step=0, stream=0, shard=0):
     ("counter", "key", "expected"),
     [
         ("0 0 0 0", "0 0 0 0", "531c7e4f 39491ee5 2c855a92 3d6abf9a"),
-        ("243f6a88 85a308d3 13198a2e 03707344", "a4093822 299f31d0 082efa98 ec4e6c89", "4aa71d8f 734738c2 431fc6a8 ae6debf1"),
+        (
+            "243f6a88 85a308d3 13198a2e 03707344",
+            "a4093822 299f31d0 082efa98 ec4e6c89",
+            "4aa71d8f 734738c2 431fc6a8 ae6debf1",
+        ),
     ],
 )
 def test_threefry_known_answers(counter, key, expected):
-    counter, key, expected = (tuple(np.uint32(int(word, 16)) for word in text.split()) for text in (counter, key, expected))
+    counter, key, expected = (
+        tuple(np.uint32(int(word, 16)) for word in text.split()) for text in (counter, key, expected)
+    )
     assert words(counter, key) == expected
 
 
@@ -62,7 +68,9 @@ def test_normals_are_independent_across_values(lag):
     assert_unrelated(z[lag:], z[:-lag])
 
 
-@pytest.mark.parametrize("change", [{"seed": 1}, {"tensor": 1}, {"step": 1}, {"step": 2**32}, {"stream": 1}, {"shard": 1}])
+@pytest.mark.parametrize(
+    "change", [{"seed": 1}, {"tensor": 1}, {"step": 1}, {"step": 2**32}, {"stream": 1}, {"shard": 1}]
+)
 def test_normals_are_independent_across_keys(change):
     assert_unrelated(kernel_normals(500_000), kernel_normals(500_000, **change))
 
@@ -78,7 +86,7 @@ def test_normals_are_independent_across_keys(change):
 def test_kernel_equals_the_reference_given_the_same_noise(sizes, prior, tau, refresh, thermostat, previous):
     x, v, g = torch.randn(3, sum(sizes))
     x[0] = 0
-    c = langevin.coefficients(0.02, 0.9, tau, 1.3, previous, refresh)
+    c = langevin.coefficients(0.02, 0.9, tau, 0.6, 0.9, previous, refresh)
     thermostats = [thermostat * (1 + index) for index in range(len(sizes))]
     z, fresh = (torch.cat([kernel_normals(n, 5, i, 3, stream) for i, n in enumerate(sizes)]) for stream in (0, 1))
     force = g if prior is None else g + prior.force(x) / 10
@@ -127,5 +135,5 @@ def test_kinetic_energy_of_ten_million_values_is_accurate():
     x.grad = torch.ones_like(x)
     sampler = qsgmc.SGHMC([x], 0.95, num_data=1, temperature=0)
     sampler.step()
-    assert sampler.stats["kinetic_temperature"].item() == pytest.approx((1 + 0.81) / 2, rel=1e-5)
+    assert sampler.stats["kinetic_temperature"].item() == pytest.approx((1 + 0.81) / 2 - (1 - 0.81) / 19 / 4, rel=1e-5)
     assert segment_sums(x.grad * 0.1, [len(x)]).item() == pytest.approx(1e6, rel=1e-7)

@@ -61,13 +61,17 @@ def ddp_is_one_process_with_the_whole_batch(setup, folder):
         alone = Job(setup)
         alone.sampler._ranks = type(alone.sampler._ranks)(None)
         alone.sampler.reseed(job.sampler.param_groups[0]["seed"])
-        torch.testing.assert_close(dict(job.collector.samples), dict(alone.run(35).collector.samples), rtol=0, atol=1e-3)
+        torch.testing.assert_close(
+            dict(job.collector.samples), dict(alone.run(35).collector.samples), rtol=0, atol=1e-3
+        )
 
 
 @case("fused", "reference", "diagonal", "sgld")
 def fsdp_samples_the_right_variance_with_noise_of_its_own(variant, folder):
     model = shard(nn.Linear(3000, 2))
-    options = {"reference": {"fused": False}, "diagonal": {"mass": Fixed(torch.linspace(0.5, 2, 6002))}}.get(variant, {})
+    options = {"reference": {"fused": False}, "diagonal": {"mass": Fixed(torch.linspace(0.5, 2, 6002))}}.get(
+        variant, {}
+    )
     kind = qsgmc.SGLD if variant == "sgld" else qsgmc.QSGNHT
     sampler = kind(model.parameters(), 0.02, num_data=1, prior=Normal(), **options)
     collector = qsgmc.SampleCollector(sampler, model, burn_in=299)
@@ -89,7 +93,9 @@ def fsdp_at_temperature_zero_is_one_process(variant, folder):
 
     job, alone = spread("SGNHT", shard, sampler=make).run(10), Job()
     alone.sampler = torch.optim.SGD(alone.model.parameters(), 0.05, momentum=0.9)
-    torch.testing.assert_close({k: v[0, -1] for k, v in job.collector.samples.items()}, dict(alone.run(10).model.state_dict()))
+    torch.testing.assert_close(
+        {k: v[0, -1] for k, v in job.collector.samples.items()}, dict(alone.run(10).model.state_dict())
+    )
 
 
 @case("QSGNHT", "QSGNHT-reference")

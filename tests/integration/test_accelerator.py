@@ -110,13 +110,19 @@ def test_the_health_check_is_the_one_wait(fake, monkeypatch):
         launches(steps=3)
 
 
-@pytest.mark.parametrize("law", [LogNormal(), LogNormal([0, 1], diagonal=True), Fixed([1, 2]), Mixture([torch.eye(2), 3])])
+@pytest.mark.parametrize(
+    "law", [LogNormal(), LogNormal([0, 1], diagonal=True), Fixed([1, 2]), Mixture([torch.eye(2), 3])]
+)
 def test_a_hamiltonian_path_stays_on_the_device(law, monkeypatch):
     table, pieces = metric.MassTable(law, torch.zeros(1)), lp_map._pieces(0.5)
     with FakeTensorMode(allow_non_fake_inputs=True):
         x = torch.zeros(3, 2, device=CUDA)
-        vars(table).update({k: torch.empty(v.shape, device=CUDA) for k, v in vars(table).items() if isinstance(v, torch.Tensor)})
-        monkeypatch.setattr(lp_map, "_pieces_on", lambda p, device: torch.empty(pieces.shape, dtype=pieces.dtype, device=device))
+        vars(table).update(
+            {k: torch.empty(v.shape, device=CUDA) for k, v in vars(table).items() if isinstance(v, torch.Tensor)}
+        )
+        monkeypatch.setattr(
+            lp_map, "_pieces_on", lambda p, device: torch.empty(pieces.shape, dtype=pieces.dtype, device=device)
+        )
 
         def evaluate(u):
             weights, slope = lp_map.to_weights(u, Lp(1), 1.0)
@@ -130,7 +136,9 @@ def test_a_hamiltonian_path_stays_on_the_device(law, monkeypatch):
 
 
 def test_pruning_batches_are_made_on_the_device(fake):
-    feed = Feed(Split(torch.zeros(256, 784, dtype=torch.uint8), torch.zeros(256, dtype=torch.long)), Config(shift=0.5), CUDA)
+    feed = Feed(
+        Split(torch.zeros(256, 784, dtype=torch.uint8), torch.zeros(256, dtype=torch.long)), Config(shift=0.5), CUDA
+    )
     feed.batch(0)
     with Checker():
         assert {tensor.device for tensor in feed.batch(1)} == {CUDA}

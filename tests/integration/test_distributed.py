@@ -13,8 +13,13 @@ pytestmark = pytest.mark.xdist_group("distributed")
 
 @pytest.fixture(scope="module")
 def outcomes(tmp_path_factory):
-    root, env = tmp_path_factory.mktemp("ranks"), {**ENV, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    ranks = [subprocess.Popen([sys.executable, distributed_cases.__file__, str(rank), root], env=env) for rank in range(2)]
+    root, env = (
+        tmp_path_factory.mktemp("ranks"),
+        {**ENV, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
+    )
+    ranks = [
+        subprocess.Popen([sys.executable, distributed_cases.__file__, str(rank), root], env=env) for rank in range(2)
+    ]
     try:
         for process in ranks:
             process.wait(400)

@@ -96,10 +96,18 @@ def test_hugging_face_trainer(tmp_path):
         if checkpoint:
             collector.load_state_dict(torch.load(f"{checkpoint}/collector.pt", weights_only=True))
         args = TrainingArguments(
-            str(tmp_path), max_steps=12, save_steps=7, max_grad_norm=0, lr_scheduler_type="constant", use_cpu=True, report_to=[]
+            str(tmp_path),
+            max_steps=12,
+            save_steps=7,
+            max_grad_norm=0,
+            lr_scheduler_type="constant",
+            use_cpu=True,
+            report_to=[],
         )
         rows = [{"input_ids": row, "labels": int(row[0] % 2)} for row in tokens]
-        trainer = Trainer(model, args, train_dataset=rows, optimizers=(sampler, None), callbacks=[SaveCollector(collector)])
+        trainer = Trainer(
+            model, args, train_dataset=rows, optimizers=(sampler, None), callbacks=[SaveCollector(collector)]
+        )
         with collector:
             trainer.train(checkpoint)
         return model, dict(collector.samples)

@@ -64,7 +64,9 @@ def test_default_run_writes_a_model_that_stands_alone(tmp_path, capsys, device):
     hidden = ((test.images / 255 - 0.1307) / 0.3081 @ w["fc1.weight"].T + w["fc1.bias"]).relu()
     accuracy = ((hidden @ w["fc2.weight"].T + w["fc2.bias"]).argmax(1) == test.labels).double().mean().item()
     assert accuracy == pytest.approx(result["posterior_mean"]["accuracy"], abs=0.0011) and accuracy > 0.9
-    assert result["compression"] == 158_800 / int(w["fc1.weight"].count_nonzero() + w["fc2.weight"].count_nonzero()) > 54.2
+    assert (
+        result["compression"] == 158_800 / int(w["fc1.weight"].count_nonzero() + w["fc2.weight"].count_nonzero()) > 54.2
+    )
     assert result["batches"] == sum(result["config"][stage]["batches"] for stage in ("sparsify", "sample"))
     assert sorted(path.name for path in tmp_path.iterdir()) == ["model.safetensors", "pruning.png", "result.json"]
 
@@ -95,8 +97,12 @@ def test_resume_after_ctrl_c_and_after_a_kill(config, tmp_path, refused):
         code = "import sys, signal; signal.signal(2, signal.default_int_handler); from qsgmc import cli; "
         code += "cli.job.CHECKPOINT_SECONDS = 0.1; sys.exit(cli.main())"
         done = job.stored(out)["run"]["done"] if out.exists() else 0
-        process = subprocess.Popen([sys.executable, "-c", code, "prune", "--out", out, *arguments], env=ENV, stderr=subprocess.PIPE)
-        while process.poll() is None and not ((out / job.CHECKPOINT).exists() and job.stored(out)["run"]["done"] > done):
+        process = subprocess.Popen(
+            [sys.executable, "-c", code, "prune", "--out", out, *arguments], env=ENV, stderr=subprocess.PIPE
+        )
+        while process.poll() is None and not (
+            (out / job.CHECKPOINT).exists() and job.stored(out)["run"]["done"] > done
+        ):
             time.sleep(0.05)
         process.send_signal(stop)
         assert b"Traceback" not in process.communicate()[1] and process.returncode == status
@@ -225,7 +231,10 @@ def test_all_of_mnist(data):
     assert train.images.shape == (60_000, 784) and test.labels[:4].tolist() == [7, 2, 1, 0]
 
 
-@pytest.mark.parametrize(("name", "budget", "compression"), [("paper-budget", 5000, 100), ("smallest", 28_125, 200), ("accurate", 28_125, 70)])
+@pytest.mark.parametrize(
+    ("name", "budget", "compression"),
+    [("paper-budget", 5000, 100), ("smallest", 28_125, 200), ("accurate", 28_125, 70)],
+)
 def test_shipped_configs_keep_to_their_budgets(name, budget, compression):
     config = read_config(ROOT / "configs" / f"{name}.toml")
     assert config.batch_size == 64 and config.sparsify.batches + config.sample.batches <= budget

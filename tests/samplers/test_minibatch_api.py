@@ -189,7 +189,8 @@ def test_autograd_sees_the_kernel_write():
 
 
 @pytest.mark.parametrize(
-    "make", [lambda s: lr_scheduler.OneCycleLR(s, 0.05, total_steps=21), lambda s: lr_scheduler.CosineAnnealingLR(s, 10)]
+    "make",
+    [lambda s: lr_scheduler.OneCycleLR(s, 0.05, total_steps=21), lambda s: lr_scheduler.CosineAnnealingLR(s, 10)],
 )
 def test_torch_schedulers(make):
     job = Job()

@@ -31,7 +31,11 @@ def test_gaussian_variance(kind, options, path):
     assert variance(kind, path[0], scale=0.5, fused=path[1], **options) == pytest.approx(1, abs=0.04)
 
 
-@pytest.mark.parametrize("mass", [LogNormal(0, 0.25, diagonal=True), Mixture([torch.linspace(0.2, 5, SIZE), 1.0])], ids=["log-normal", "mixture"])
+@pytest.mark.parametrize(
+    "mass",
+    [LogNormal(0, 0.25, diagonal=True), Mixture([torch.linspace(0.2, 5, SIZE), 1.0])],
+    ids=["log-normal", "mixture"],
+)
 def test_diagonal_masses(mass, device):
     assert variance(QSGNHT, device, scale=0.5, mass=mass, refresh=0.2) == pytest.approx(1, abs=0.04)
 
@@ -52,13 +56,20 @@ def test_minibatch_linear_regression_matches_the_closed_form(kind, device):
     targets = inputs @ torch.tensor([1.0, -2, 0.5]) + torch.randn(200)
     precision = inputs.T @ inputs + torch.eye(3) / 0.2**2
     mean = torch.linalg.solve(precision, inputs.T @ targets)
-    # Each row is a chain with batches of its own.
-    w = torch.zeros(400, 3, device=device, requires_grad=True)
+    # Each row is a chain with batches of its own. All start two standard deviations off in every direction.
+    w = (
+        (mean + 2 * torch.linalg.inv(torch.linalg.cholesky(precision)).sum(0))
+        .repeat(400, 1)
+        .to(device)
+        .requires_grad_()
+    )
+    # SGLD has nothing to absorb the noise of its batches, which at 40 widens it by a tenth.
+    batch = 160 if kind is SGLD else 40
     sampler, draws = kind([w], 0.01 if kind is SGLD else 0.001, num_data=200, prior=Normal(0.2)), []
     for step in range(1000):
-        rows = torch.randint(200, (400, 40))
+        rows = torch.randint(200, (400, batch))
         x = inputs[rows]
-        w.grad = (x.mT @ (x @ w.detach().cpu()[..., None] - targets[rows, None]) / 40)[..., 0].to(device)
+        w.grad = (x.mT @ (x @ w.detach().cpu()[..., None] - targets[rows, None]) / batch)[..., 0].to(device)
         sampler.step()
         if step >= 700 and step % 10 == 0:
             draws.append(w.detach().cpu().clone())
@@ -109,7 +120,9 @@ def test_each_group_has_its_own_prior_and_temperature(path):
         sampler.step()
     for p, expected in zip(params, (0.25, 1, 3, 0.5), strict=True):
         assert_matches(p.square(), expected)
-    torch.testing.assert_close(sampler.stats["kinetic_temperature"], torch.tensor([1, 1, 3, 1.0]).double(), rtol=0.1, atol=0)
+    torch.testing.assert_close(
+        sampler.stats["kinetic_temperature"], torch.tensor([1, 1, 3, 1.0]).double(), rtol=0.1, atol=0
+    )
 
 
 def test_tensors_of_one_value_are_right_too():

@@ -74,7 +74,11 @@ def test_lp_prior_alone_is_exact_and_mixes_at_once(p):
 def test_it_is_algorithm_2():
     """The paper's steps in its own variables, on the sampler's random numbers."""
     x = torch.tensor([0.3, -1.2], dtype=torch.float64, requires_grad=True)
-    sampler, mine, accepted = QHMC([x], 0.4, mass=LogNormal(0.1, 0.7), reparametrize=False, seed=3), x.detach().clone(), 0
+    sampler, mine, accepted = (
+        QHMC([x], 0.4, mass=LogNormal(0.1, 0.7), reparametrize=False, seed=3),
+        x.detach().clone(),
+        0,
+    )
 
     def energy(x):
         return x.pow(4).sum() + x.prod()
@@ -229,7 +233,8 @@ def test_sees_its_moves_inside_one_autocast_block():
 
 
 @pytest.mark.parametrize(
-    ("energy", "message"), [(lambda x: gaussian(nn.functional.dropout(x)), "two different losses"), (lambda x: gaussian(x) + 1e7, "float64")]
+    ("energy", "message"),
+    [(lambda x: gaussian(nn.functional.dropout(x)), "two different losses"), (lambda x: gaussian(x) + 1e7, "float64")],
 )
 def test_warns_of_a_loss_that_it_cannot_decide_on(energy, message):
     x = torch.linspace(1, 2, 20).requires_grad_()
@@ -237,9 +242,10 @@ def test_warns_of_a_loss_that_it_cannot_decide_on(energy, message):
         run_paths(QHMC([x]), x, energy, 1)
 
 
-@pytest.mark.parametrize(("mass", "low", "high"), [(0.1, 2.0, 3.6), (1.0, 0.85, 1.15), (10.0, 0.3, 0.6)])
+@pytest.mark.parametrize(("mass", "low", "high"), [(0.1, 2.0, 10.0), (1.0, 0.85, 1.15), (10.0, 0.1, 0.5)])
 def test_algorithm_3_is_biased_unless_the_mass_is_one(mass, low, high, recwarn):
+    """Its thermostat pulls toward a variance of 1 / mass, and each new momentum toward 1."""
     x = torch.randn(10).requires_grad_()
-    sampler = PaperQSGNHT([x], 0.03 if mass <= 1 else 0.3, mass=mass, metropolis=False)
-    assert low < run_paths(sampler, x, gaussian, 3000)[500:].square().mean() < high
+    sampler = PaperQSGNHT([x], 0.1 * mass**0.5, mass=mass, metropolis=False)
+    assert low < run_paths(sampler, x, gaussian, 1500)[300:].square().mean() < high
     assert any("biased" in str(warning.message) for warning in recwarn) == (mass != 1)

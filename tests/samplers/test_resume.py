@@ -80,4 +80,5 @@ def test_format_1_states_still_load(setup):
     stored = torch.load(FIXTURES / "states-1.pt", weights_only=True)[setup]
     job = Job(setup, seed=5).load(stored)
     assert_same(job.sampler.state_dict()["state"], stored["sampler"]["state"])
-    assert job.run(2).collector.samples["2.bias"].shape == (1, 5, 1)
+    assert_same(job.collector.state_dict(), stored["collector"])
+    assert job.run(2).sampler.param_groups[0]["step"] == 19

@@ -215,7 +215,11 @@ def test_a_folder_of_another_run_is_refused_untouched(tmp_path):
     Job(directory=tmp_path / "a").run(10).collector.close()
     foreign = Job(seed=1, directory=tmp_path / "b").run(10).state()
     before, job = contents(tmp_path), Job(directory=tmp_path / "a")
-    for act in (lambda: job.run(1), lambda: job.collector.load_state_dict(foreign["collector"]), lambda: walk(directory=tmp_path / "a")):
+    for act in (
+        lambda: job.run(1),
+        lambda: job.collector.load_state_dict(foreign["collector"]),
+        lambda: walk(directory=tmp_path / "a"),
+    ):
         with pytest.raises(FileExistsError, match="another run"):
             act()
     with pytest.raises(FileExistsError, match="other files"):

@@ -91,7 +91,7 @@ class Tensors:
         shard: int,
         step: int,
     ) -> np.ndarray:
-        """Take the step in place, and return each tensor's sum of `(v1**2 + v**2) / 2`."""
+        """Take the step in place, and return each tensor's sum of `k`."""
         kernel = _kernel()
         if prior is None:
             force = (float(kernel.NO_PRIOR), 0.0, 0.0, 0.0)
@@ -108,4 +108,4 @@ class Tensors:
                 sums = kernel.step_parallel(self._threads, *arguments)
         # Autograd cannot see writes through a pointer.
         torch.autograd.graph.increment_version(self._weights)
-        return sums / 2
+        return sums

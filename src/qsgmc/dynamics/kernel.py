@@ -69,28 +69,29 @@ def _add_prior(out: Any, x: Any, g: Any, prior: Any) -> None:
 
 @compiled()
 def _move(x: Any, v: Any, g: Any, z: Any, keep: Any, kick: Any, decay: Any, spread: Any, half_step: Any) -> Any:
-    kinetic = f32(0)
+    before = after = f32(0)
     for i in range(len(x)):
         kicked = keep * v[i] - kick * g[i]
         moved = decay * kicked + spread * z[i]
         v[i] = moved
         x[i] += half_step * (kicked + moved)
-        kinetic += kicked * kicked + moved * moved
-    return kinetic
+        before += kicked * kicked
+        after += moved * moved
+    return before, after
 
 
 @compiled()
 def _step_share(
     share: int, shares: int, table: Any, first: Any, thermostats: Any, c: Any, prior: Any, key: Any, sums: Any
 ) -> None:
-    keep, kick, fresh, step_size, friction, tau = c
+    keep, kick, fresh, step_size, friction, coupling, tau = c
     seed_low, seed_high, shard, step = key
     normals, forces = np.zeros(BLOCK, f32), np.empty(BLOCK, f32)
     start, stop = first[-1] * share // shares, first[-1] * (share + 1) // shares
     for row in range(len(table)):
         words = (u32(seed_low), u32(seed_high), u32(table[row, INDEX]), u32(shard))
-        f = max(thermostats[row] * friction, MIN_FRICTION)
-        decay = f32(math.exp(-f))
+        f = max(friction + (thermostats[row] - 1) * coupling, MIN_FRICTION)
+        decay, tilt = f32(math.exp(-f)), math.tanh(f / 2) / 4
         spread = f32(math.sqrt(tau * friction * (2.0 if f == 0 else -math.expm1(-2 * f) / f)))
         for block in range(max(start, first[row]) - first[row], min(stop, first[row + 1]) - first[row]):
             x, g = _values(table, row, WEIGHTS, block), _values(table, row, GRADIENT, block)
@@ -112,7 +113,8 @@ def _step_share(
                 kept = f32(1)
             if tau > 0:
                 fill_normals(normals, len(x), block, 0, step, words)
-            sums[first[row] + block] = _move(x, v, g, normals, kept, f32(kick), decay, spread, f32(step_size / 2))
+            before, after = _move(x, v, g, normals, kept, f32(kick), decay, spread, f32(step_size / 2))
+            sums[first[row] + block] = (0.5 - tilt) * before + (0.5 + tilt) * after
 
 
 @compiled()
@@ -126,7 +128,7 @@ def _row_sums(first: Any, sums: Any) -> Any:
 
 @compiled()
 def step_serial(table: Any, thermostats: Any, c: Any, prior: Any, key: Any) -> Any:
-    """Move every tensor of `table`, and return each one's sum of `v1**2 + v**2`."""
+    """Move every tensor of `table`, and return each one's sum of `k`."""
     first = _first_blocks(table)
     sums = np.zeros(first[-1])
     _step_share(0, 1, table, first, thermostats, c, prior, key, sums)

@@ -5,14 +5,19 @@ The momentum is whitened, `v = q / sqrt(m)`, so a new mass is only a new time sc
 
     h  = sqrt(2 * lr / (1 + beta) / m)            step size
     a  = -log(beta) / sqrt(m)                     friction that the injected noise balances
-    f  = r * a                                    friction applied; r is the thermostat
+    b  = a * min(sqrt(m_typical / m), 3)          the thermostat's coupling; just a, for a fixed mass
+    f  = a + (r - 1) * b                          friction applied; r is the thermostat
     v1 = v - (h_previous + h) / 2 * g             closes the last step and opens this one
     v  = exp(-f) * v1 + sqrt(tau * a * (1 - exp(-2 * f)) / f) * z
     x += h / 2 * (v1 + v)
-    r += min(a, 1) / thermostat_mass * (mean(v1**2 + v**2) / (2 * tau) - 1)
+    k  = (v1**2 + v**2) / 2 - (v1**2 - v**2) * tanh(f / 2) / 4
+    r += min(b, 1) / thermostat_mass * (mean(k) / tau - 1)
 
-This is the BAOA splitting with a Nose-Hoover thermostat for each tensor. Several tensors travel as one flat
-vector, cut by `sizes`, so the number of operations does not grow with the number of tensors.
+This is the BAOA splitting with a Nose-Hoover thermostat for each tensor. Gradient noise heats in proportion to
+`1 / m`, and so does `b` grow, which lets one `r` suit every mass. The second term of `k` averages 0 without
+gradient noise; with it, it makes `k` read the temperature of the weights, however large the friction.
+
+Several tensors travel as one flat vector, cut by `sizes`, so the number of operations does not grow with theirs.
 """
 
 import math
@@ -27,6 +32,8 @@ from .precision import segment_sums
 MIN_FRICTION = -0.5
 # Beyond this friction the momentum is forgotten in one step, and a larger gain only makes `r` ring.
 MAX_GAIN = 1.0
+# A rare, very light mass must not magnify the jitter of `r` without bound.
+_MAX_COUPLING = 3.0
 
 
 class Coefficients(NamedTuple):
@@ -37,18 +44,26 @@ class Coefficients(NamedTuple):
     fresh: float
     step_size: Any
     friction: Any
+    coupling: Any
     tau: float
 
 
-def coefficients(lr: float, beta: float, tau: float, rate: Any, previous: Any, refresh: float) -> Coefficients:
-    """`rate` is `1 / sqrt(m)`, and `previous` the last step size, or None for a tensor's first step."""
+def coefficients(
+    lr: float, beta: float, tau: float, mass: Any, typical: Any, previous: Any, refresh: float
+) -> Coefficients:
+    """`typical` is the middle of the mass law, and `previous` the last step size, or None for a tensor's first step."""
+    rate, lightness = mass**-0.5, (typical / mass) ** 0.5
     step_size = math.sqrt(2 * lr / (1 + beta)) * rate
     friction = -math.log(beta) * rate
+    coupling = friction * (
+        lightness.clamp_max(_MAX_COUPLING) if isinstance(lightness, Tensor) else min(lightness, _MAX_COUPLING)
+    )
     if previous is None:
-        return Coefficients(0.0, step_size, math.sqrt(tau), step_size, friction, tau)
+        return Coefficients(0.0, step_size, math.sqrt(tau), step_size, friction, coupling, tau)
     # The redraw falls between the two half kicks. Before a whole kick it samples too cold, at any step size.
     keep = math.sqrt(1 - refresh)
-    return Coefficients(keep, (keep * previous + step_size) / 2, math.sqrt(refresh * tau), step_size, friction, tau)
+    kick = (keep * previous + step_size) / 2
+    return Coefficients(keep, kick, math.sqrt(refresh * tau), step_size, friction, coupling, tau)
 
 
 def thermostat_bounds(beta: float) -> tuple[float, float]:
@@ -74,15 +89,16 @@ def step(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return the move of the weights, the new momentum, and rows of sums with one column for each tensor.
 
-    The first row sums `k = (v1**2 + v**2) / 2`. A diagonal mass adds `gain * k` and `gain = min(a, 1)`.
+    The first row sums `k`. A diagonal mass adds `gain * k` and `gain = min(b, 1)`.
     """
     diagonal = isinstance(c.friction, Tensor)
-    friction = (_spread(thermostats.to(momentum.dtype), sizes) if diagonal else thermostats) * c.friction
-    friction = friction.clamp_min(MIN_FRICTION)
+    excess = (_spread(thermostats.to(momentum.dtype), sizes) if diagonal else thermostats) - 1
+    friction = (excess * c.coupling + c.friction).clamp_min(MIN_FRICTION)
     decay = torch.exp(-friction)
     spread = torch.where(friction == 0, 2.0, -torch.expm1(-2 * friction) / friction).mul(c.tau * c.friction).sqrt()
+    share = 0.5 + torch.tanh(friction / 2) / 4
     if not diagonal:
-        decay, spread = _spread(decay.to(momentum.dtype), sizes), _spread(spread.to(momentum.dtype), sizes)
+        decay, spread, share = (_spread(values.to(momentum.dtype), sizes) for values in (decay, spread, share))
 
     kicked = c.keep * momentum - c.kick * gradient
     if fresh_normals is not None:
@@ -92,11 +108,11 @@ def step(
         momentum.addcmul_(spread, normals)
     move = (kicked + momentum).mul_(c.step_size / 2)
 
-    kinetic = kicked.square_().addcmul_(momentum, momentum).mul_(0.5)
+    kinetic = kicked.square_().lerp_(momentum.square(), share)
     total = segment_sums(kinetic, sizes)
     if not diagonal:
         return move, momentum, total[None]
-    gain = c.friction.clamp_max(MAX_GAIN)
+    gain = c.coupling.clamp_max(MAX_GAIN)
     return move, momentum, torch.stack([total, segment_sums(gain * kinetic, sizes), segment_sums(gain, sizes)])
 
 
@@ -104,7 +120,7 @@ def thermostat_change(means: Any, c: Coefficients, thermostat_mass: float) -> An
     """The change in `r`, from the sums of `step` over all shards, divided by the tensor's size."""
     if isinstance(c.friction, Tensor):
         return (means[1] / c.tau - means[2]) / thermostat_mass
-    return min(c.friction, MAX_GAIN) / thermostat_mass * (means[0] / c.tau - 1)
+    return min(c.coupling, MAX_GAIN) / thermostat_mass * (means[0] / c.tau - 1)
 
 
 def overdamped_move(gradient: Tensor, lr: float, tau: float, normals: Tensor | None) -> Tensor:

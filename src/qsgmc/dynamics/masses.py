@@ -1,9 +1,11 @@
-"""Draws from the mass laws for the minibatch samplers, which work with the rate `1 / sqrt(mass)`."""
+"""Draws from the mass laws for the minibatch samplers."""
 
+import math
 from bisect import bisect
 from collections.abc import Callable
 from itertools import accumulate
 from statistics import NormalDist
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,6 +16,8 @@ from . import noise
 _STANDARD = NormalDist()
 # 10 to this power still fits float32.
 MAX_EXPONENT = 30.0
+# Picks some tensors' entries from a vector over their whole group, and leaves a number as it is.
+Select = Callable[[Any], Any]
 
 
 def is_diagonal(law: Mass) -> bool:
@@ -36,16 +40,21 @@ def log_normal(mu: float | Tensor, sigma: float | Tensor, floor: float, normals:
     return (10 ** (mu + sigma * normals).clamp(-MAX_EXPONENT, MAX_EXPONENT)).clamp_min(floor)
 
 
-def draw_diagonal(
-    law: Mass, seed: int, path: int, stream: tuple[int, ...], like: Tensor, select: Callable[[Tensor], Tensor]
-) -> Tensor:
-    """The masses of the flat values `like`. `select` picks their entries from a vector over the whole group."""
-
-    def part(value: float | Tensor) -> float | Tensor:
-        return select(value) if isinstance(value, Tensor) else value
-
+def draw_diagonal(law: Mass, seed: int, path: int, stream: tuple[int, ...], like: Tensor, select: Select) -> Tensor:
+    """The masses of the flat values `like`."""
     if isinstance(law, LogNormal) and law.diagonal:
         generator = noise.generator(like.device, (seed, noise.MASS, *stream), path)
         normals = torch.randn(like.shape, generator=generator, device=like.device, dtype=like.dtype)
-        return log_normal(part(law.mu), part(law.sigma), law.floor, normals)
-    return torch.zeros_like(like) + part(draw_on_host(law, seed, path))
+        return log_normal(select(law.mu), select(law.sigma), law.floor, normals)
+    return torch.zeros_like(like) + select(draw_on_host(law, seed, path))
+
+
+def typical(law: Mass, select: Select = lambda value: value) -> float | Tensor:
+    """The middle of a law: a log-normal's median, or a mixture's geometric mean."""
+    if isinstance(law, Fixed):
+        return select(law.mass)
+    if isinstance(law, Mixture):
+        parts = zip(law.masses, law.weights, strict=True)
+        return math.prod(select(part.mass) ** (weight / sum(law.weights)) for part, weight in parts)
+    median = 10 ** select(law.mu)
+    return median.clamp_min(law.floor) if isinstance(median, Tensor) else max(median, law.floor)

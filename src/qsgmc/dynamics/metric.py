@@ -89,7 +89,7 @@ def draw(groups: list[tuple[slice, float, MassTable | None]], like: Tensor, gene
         if table is not None and table.roots is not None:
             one_hot = choice[:, None] == torch.arange(len(table.roots), device=like.device)
             metric.mixing.append((columns, table.roots, one_hot.to(like.dtype)))
-            metric.steps[:, columns] = step_size
+            metric.steps[:, columns].fill_(step_size)
         else:
             metric.steps[:, columns] = step_size * rates
     return metric

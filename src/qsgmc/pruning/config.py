@@ -20,9 +20,9 @@ def _setting(default: Any, check: Callable[..., Any], **bounds: Any) -> Any:
     return field(default=default, metadata={"check": functools.partial(check, **bounds)})
 
 
-def _hint(word: str, choices: Any) -> str:
+def _hint(word: str, choices: Any, prefix: str = "") -> str:
     near = difflib.get_close_matches(word.lower(), choices, n=1)
-    return f"did you mean {near[0]!r}?" if near else f"choose from {', '.join(choices)}"
+    return f"did you mean {prefix + near[0]!r}?" if near else f"choose from {', '.join(choices)}"
 
 
 def _choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
@@ -101,11 +101,9 @@ def _build(kind: Any, table: Any, prefix: str = "") -> Any:
     known, values = {f.name: f for f in fields(kind)}, {}
     for key, value in table.items():
         if key not in known:
-            near = [prefix + name for name in difflib.get_close_matches(key.lower(), known, n=1)]
-            elsewhere = [name for name in _keys(Config) if name.rpartition(".")[2] == key]
-            raise ValueError(
-                f"unknown key {prefix + key!r}; {_hint(prefix + key, elsewhere or near or _keys(kind, prefix))}"
-            )
+            misplaced = [name for name in _keys(Config) if name.rpartition(".")[2] == key]
+            hint = f"did you mean {' or '.join(map(repr, misplaced))}?" if misplaced else _hint(key, known, prefix)
+            raise ValueError(f"unknown key {prefix + key!r}; {hint}")
         if is_dataclass(known[key].type):
             values[key] = _build(known[key].type, value, f"{key}.")
         else:

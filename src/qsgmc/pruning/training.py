@@ -46,7 +46,10 @@ class Run:
             self.model = Network().to(device)
         self.collector: SampleCollector | None = None
         layers = (self.model.fc1, self.model.fc2)
-        groups: list[dict[str, Any]] = [{"params": [layer.weight for layer in layers]}, {"params": [layer.bias for layer in layers]}]
+        groups: list[dict[str, Any]] = [
+            {"params": [layer.weight for layer in layers]},
+            {"params": [layer.bias for layer in layers]},
+        ]
         self.sampler = self._new_sampler(groups, temperature=0.0, seed=2 * config.seed)
 
     def _new_sampler(self, groups: list[dict[str, Any]], temperature: float, seed: int) -> Sampler:

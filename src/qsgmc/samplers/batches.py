@@ -52,15 +52,15 @@ class Batch:
         tensors = [state[key] for state in self.states]
         return [local(tensor) for tensor in tensors] if self.shards.mesh is not None else tensors
 
-    def _coefficients(self, step: int, rate: Any, previous: Any) -> langevin.Coefficients:
+    def _coefficients(self, step: int, mass: Any, typical: Any, previous: Any) -> langevin.Coefficients:
         group = self.group
         refresh = group["refresh"] if step % group["path_length"] == 0 else 0.0
         previous = previous if self.states[0]["started"] else None
-        return langevin.coefficients(group["lr"], group["momentum"], self.tau, rate, previous, refresh)
+        return langevin.coefficients(group["lr"], group["momentum"], self.tau, mass, typical, previous, refresh)
 
     def _scalar_coefficients(self, seed: int, step: int) -> langevin.Coefficients:
         mass = masses.draw_on_host(self.group["mass"], seed, step // self.group["path_length"])
-        return self._coefficients(step, mass**-0.5, self.states[0]["step_size"])
+        return self._coefficients(step, mass, masses.typical(self.group["mass"]), self.states[0]["step_size"])
 
     @property
     def _thermostat_is_on(self) -> bool:
@@ -84,7 +84,7 @@ class FusedBatch(Batch):
         if "momentum" in group:
             c = self._scalar_coefficients(seed, step)
         else:
-            c = langevin.Coefficients(0.0, 0.0, 0.0, group["lr"], 0.0, self.tau)
+            c = langevin.Coefficients(0.0, 0.0, 0.0, group["lr"], 0.0, 0.0, self.tau)
         thermostats = [float(state["thermostat"]) if thermostat_is_on else 1.0 for state in self.states]
         sums = self._tensors.step(thermostats, c, group["prior"], group["num_data"], seed, self.shards.number, step)
         if "momentum" not in group:
@@ -150,13 +150,14 @@ class ReferenceBatch(Batch):
             cache[key] = (law, {})
         vectors = cache[key][1]
 
-        def select(vector: Tensor) -> Tensor:
-            if vector not in vectors:
-                vectors[vector] = self._select(vector, like)
-            return vectors[vector]
+        def select(value: float | Tensor) -> float | Tensor:
+            if isinstance(value, Tensor) and value not in vectors:
+                vectors[value] = self._select(value, like)
+            return vectors.get(value, value)
 
         path, stream = step // self.group["path_length"], (self.indices[0], self.shards.number)
-        return self._coefficients(step, masses.draw_diagonal(law, seed, path, stream, like, select).rsqrt_(), previous)
+        mass = masses.draw_diagonal(law, seed, path, stream, like, select)
+        return self._coefficients(step, mass, masses.typical(law, select), previous)
 
     def _select(self, vector: Tensor, like: Tensor) -> Tensor:
         members = self.group["params"]

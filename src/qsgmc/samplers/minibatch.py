@@ -150,7 +150,8 @@ class MinibatchSampler(Sampler):
                 self._warn_once(
                     "thermostat",
                     f"The thermostat of {self._describe(index)} stays at its bound: minibatch noise alone is hotter "
-                    "than the temperature, so the draws are too wide. Use a lower lr or a larger batch.",
+                    "than the temperature, so the draws are too wide. Use a lower lr or a larger batch. "
+                    "If the loss is still falling, burn in at temperature 0 first.",
                 )
 
     def _numbers(self, key: str) -> list[float]:
@@ -164,7 +165,7 @@ class MinibatchSampler(Sampler):
     def stats(self) -> dict[str, Tensor]:
         """The last step's `mass` for each group, and `kinetic_temperature` and `friction` for each tensor.
 
-        A healthy kinetic temperature hovers around `temperature`. The friction is per step, at unit mass.
+        A healthy kinetic temperature hovers around `temperature`. The friction is per step, as at a unit mass.
         A diagonal mass shows as NaN, and so does a tensor that has not moved. SGLD has none of these.
         """
         if "momentum" not in self.defaults:

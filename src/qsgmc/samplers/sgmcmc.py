@@ -9,7 +9,7 @@ from ..priors import Prior
 from .minibatch import MinibatchSampler
 from .options import options_among
 
-# Narrow, because the thermostat cannot follow gradient noise that changes much from path to path.
+# Narrow, because no accept decision guards against the long steps of a light mass.
 _NARROW_MASS = LogNormal(0.0, 0.25, floor=0.25)
 _UNIT_MASS = Fixed(1.0)
 

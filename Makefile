@@ -1,0 +1,22 @@
+# Each target sets up .venv by itself. `make prune ARGS="..."` and `make test ARGS="..."` pass arguments on.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: prune test lint
+
+prune: $(VENV)/.prune
+	$(BIN)/qsgmc prune $(ARGS)
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -n auto --maxprocesses 4 $(ARGS)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(VENV)/.prune $(VENV)/.dev: $(VENV)/.%: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --editable ".[$*]"
+	touch $@

@@ -1,0 +1,95 @@
+"""The cost of `step()` beside SGD and Adam, and of a whole training iteration beside other samplers."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+import qsgmc
+from qsgmc.priors import Lp, Normal
+
+from .harness import Bench, bars, side_by_side
+
+DATA = 60_000
+OPTIMIZERS: dict[str, Callable[[Any], Any]] = {
+    "SGD": lambda p: torch.optim.SGD(p, 1e-3, momentum=0.9),
+    "Adam": lambda p: torch.optim.Adam(p),
+    "QSGNHT": lambda p: qsgmc.QSGNHT(p, num_data=DATA),
+    "QSGNHT, Normal": lambda p: qsgmc.QSGNHT(p, num_data=DATA, prior=Normal()),
+    "QSGNHT, Lp": lambda p: qsgmc.QSGNHT(p, num_data=DATA, prior=Lp(1.0)),
+    "QSGNHT, fused=False": lambda p: qsgmc.QSGNHT(p, num_data=DATA, fused=False),
+}
+
+
+def network(widths: list[int]) -> nn.Module:
+    layers = [part for pair in pairwise(widths) for part in (nn.Linear(*pair), nn.ReLU())]
+    return nn.Sequential(*layers[:-1])
+
+
+def step_alone(make: Callable[[Any], Any], widths: list[int]) -> Callable[[], Any]:
+    params = list(network(widths).parameters())
+    for p in params:
+        p.grad = 1e-4 * torch.randn_like(p)
+    return make(params).step
+
+
+def iterations() -> dict[str, Callable[[], Any]]:
+    import posteriors
+    import torch_sgld
+
+    inputs, labels = torch.randn(64, 784), torch.randint(10, (64,))
+
+    def loop(make: Callable[[Any], Any]) -> Callable[[], None]:
+        model = network([784, 200, 10])
+        optimizer = make(model.parameters())
+
+        def iterate() -> None:
+            optimizer.zero_grad()
+            F.cross_entropy(model(inputs), labels).backward()
+            optimizer.step()
+
+        return iterate
+
+    model = network([784, 200, 10])
+
+    def log_posterior(params: Any, batch: Any) -> Any:
+        return -F.cross_entropy(torch.func.functional_call(model, params, batch[0]), batch[1]), torch.zeros(())
+
+    transform = posteriors.sgmcmc.sgnht.build(log_posterior, lr=1e-3, alpha=0.1, temperature=1 / DATA)
+    state = transform.init({name: p.detach() for name, p in model.named_parameters()})
+    return {
+        "SGD": loop(OPTIMIZERS["SGD"]),
+        "QSGNHT": loop(OPTIMIZERS["QSGNHT"]),
+        "torch-sgld": loop(lambda p: torch_sgld.SGLD(p, lr=1e-3, momentum=0.9, temperature=1 / DATA)),
+        "posteriors SGNHT": lambda: transform.update(state, (inputs, labels), inplace=True),
+    }
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    bench = Bench("speed", __doc__, argv)
+    panels, rows = bench.panels(1, len(bench["models"]) + 1, 4.2), []
+    for axes, model in zip(panels, bench.progress(bench["models"]), strict=False):
+        widths = model["widths"] * model.get("repeat", 1)
+        sizes = [p.numel() for p in network(widths).parameters()]
+        seconds = side_by_side(
+            {name: step_alone(make, widths) for name, make in OPTIMIZERS.items()}, bench["rounds"], model["calls"]
+        )
+        ratios = {name: time / seconds["SGD"] for name, time in seconds.items()}
+        label = f"{sum(sizes):,} in {len(sizes)} tensors"
+        rows.append({"parameters": label, **ratios, "SGD": f"{1e6 * seconds['SGD']:,.0f} us"})
+        bars(axes, ratios, f"step() over SGD's\n{label}")
+    bench.table("step(), as a multiple of SGD with momentum", rows)
+    seconds = side_by_side(iterations(), bench["rounds"], bench["iterations"])
+    rows = [
+        {"method": name, "us": 1e6 * time, "times QSGNHT's": time / seconds["QSGNHT"]} for name, time in seconds.items()
+    ]
+    bench.table("A whole iteration: 784-200-10, batch 64, no prior", rows)
+    bars(panels[-1], {name: 1e3 * time for name, time in seconds.items()}, "A whole iteration, ms")
+    bench.save_picture()
+
+
+if __name__ == "__main__":
+    main()

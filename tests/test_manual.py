@@ -1,0 +1,95 @@
+"""Every example and every Python snippet of the manual runs, and the package works from a wheel."""
+
+import re
+import runpy
+import socket
+import subprocess
+import sys
+import zipfile
+
+import pytest
+from helpers import ENV, ROOT, python
+
+import qsgmc
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def snippets(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.fixture(autouse=True)
+def _elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
+def test_snippets_run_in_order(page):
+    scope = {"__name__": "__main__"}
+    for number, snippet in enumerate(snippets(page), 1):
+        exec(compile(snippet, f"{page.name}, snippet {number}", "exec"), scope)
+    assert any(isinstance(value, qsgmc.SampleCollector | qsgmc.Samples) for value in scope.values())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_api_page_lists_every_public_name():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    for module in (qsgmc, qsgmc.mass, qsgmc.priors, qsgmc.schedules):
+        assert [name for name in module.__all__ if name not in text] == []
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def test_regression_example(tmp_path):
+    result = example("regression")
+    assert result["between"] > 3 * result["near"] and (tmp_path / "regression.png").exists()
+
+
+def test_sparse_regression_example():
+    assert example("sparse_regression")["found"] == [2, 7, 11]
+
+
+def test_convnet_example():
+    result = example("prune_convnet")
+    assert result["report"].compression > 5 and result["accuracy"] > 0.93
+
+
+@pytest.mark.parametrize("flags", [[], ["--fsdp"]])
+def test_torchrun_example(flags, tmp_path, monkeypatch):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    monkeypatch.setitem(ENV, "GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    launch = ["-m", "torch.distributed.run", "--master-addr", "127.0.0.1", "--master-port", port, "--nproc-per-node", 2]
+    python(*launch, ROOT / "examples" / "distributed.py", *flags, "--out", tmp_path / "draws")
+    mean = qsgmc.Samples.load(tmp_path / "draws")["weight"].mean((0, 1, 2))
+    assert mean.tolist() == pytest.approx([1, -2, 0.5], abs=0.15)
+
+
+WITHOUT_EXTRAS = """
+import runpy, sys
+sys.modules.update(dict.fromkeys(["torchvision", "matplotlib", "arviz", "scipy", "pandas"]))
+sys.path.insert(0, "installed")
+import qsgmc
+assert "installed" in qsgmc.__file__
+sys.argv = ["qsgmc", "prune", "short.toml", "--out", "run"]
+runpy.run_module("qsgmc", run_name="__main__")
+"""
+
+
+def test_the_wheel_runs_outside_the_checkout_with_no_extras(tmp_path):
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "installed")
+    (tmp_path / "short.toml").write_text("sparsify.batches = 20\nsample.batches = 20")
+    assert "compression" in python("-c", WITHOUT_EXTRAS)
+    assert sorted(path.name for path in (tmp_path / "run").iterdir()) == ["model.safetensors", "result.json"]
+    assert (tmp_path / "installed" / "qsgmc" / "py.typed").exists()
