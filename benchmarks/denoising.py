@@ -29,11 +29,10 @@ class Model:
         left, values, right = torch.linalg.svd(self.noisy)
         rank, self.mu = bench["rank"], bench["mu"]
         self.singular_values, roots = values[:rank], values[:rank].sqrt()
-        self.start = {
-            "a": left[:, :rank] * roots,
-            "b": roots[:, None] * right[:rank],
-            "s": torch.zeros_like(self.noisy),
-        }
+        self.start = {"a": left[:, :rank] * roots, "b": roots[:, None] * right[:rank]}
+        # Zero would be a local minimum of the l-1/2 term, which no descent leaves.
+        self.start["s"] = torch.rand_like(self.noisy)
+        self.rounding = bench["rounding"]
         self.priors = {"a": Normal(1.0), "b": Normal(1.0), "s": Lp(bench["sparsity"])}
 
     def loss(self, v: dict[str, Tensor]) -> Tensor:
@@ -48,9 +47,17 @@ class Model:
         own = {name: {"mass": masses[name]} if masses else {} for name in v}
         sampler, total = make([{"params": v[name], "prior": self.priors[name], **own[name]} for name in v]), 0.0
 
+        # At the spike no path goes downhill, so the descents round its tip off, in the energy as in the force.
+        sparse = sampler.param_groups[-1]
+        descends = sparse["temperature"] == 0
+        if descends:
+            sparse["prior"] = None
+
         def closure() -> Tensor:
             sampler.zero_grad()
             loss = self.loss(v)
+            if descends:
+                loss = loss + self.priors["s"].strength * (v["s"].square() + self.rounding**2).sqrt().sqrt().sum()
             loss.backward()
             return loss
 
@@ -71,7 +78,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     for mu in bench["median_exponents"]:
         laws = {"HMC": 10.0**mu, "S-QHMC": LogNormal(mu, 1), "D-QHMC": LogNormal(mu, 1, diagonal=True)}
         for name, law in laws.items():
-            # With no momentum, as in the authors' code. At temperature 1 nearly every path of this size is rejected.
+            # Temperature 0 is no momentum, as in the authors' code.
             jobs[f"{name}, T = 0", mu] = (lambda groups, law=law: qsgmc.QHMC(groups, mass=law, temperature=0), *paths)
         jobs["S-QHMC, T = 1", mu] = (
             lambda groups, law=laws["S-QHMC"]: qsgmc.QHMC(groups, mass=law, reparametrize=False),
@@ -90,8 +97,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     def energy(v: dict[str, Tensor]) -> Tensor:
         return model.loss(v) + sum(prior.energy(v[name]) for name, prior in model.priors.items())
 
-    start = model.start | {"s": 1e-3 * torch.randn_like(model.noisy)}
-    nuts = pyro_nuts(energy, start, *bench["nuts"], full_mass=False, max_tree_depth=bench["tree_depth"]).draws
+    nuts = pyro_nuts(energy, model.start, *bench["nuts"], full_mass=False, max_tree_depth=bench["tree_depth"]).draws
     images["NUTS", None] = torch.as_tensor(nuts["a"] @ nuts["b"]).mean((0, 1))
 
     svd = model.start["a"] @ model.start["b"]
@@ -109,9 +115,9 @@ def main(argv: Sequence[str] | None = None) -> None:
                 {
                     "method": name,
                     "median mass": "" if mu is None else 10**mu,
-                    "PSNR": psnr,
+                    "PSNR": f"{psnr:.2f}",
                     "over SVD": gain,
-                    "paper": paper,
+                    "paper": str(paper),
                 }
             )
             title += f"\n{psnr:.1f} dB"

@@ -65,10 +65,9 @@ def attempt(method: str, base: Config, splits: Splits, setting: list[float], **c
     config = replace(base, **changes)
     if method == "adam":
         return with_adam(config, splits, *setting)
-    sparsify, sample = (
-        replace(config.sparsify, lr=setting[0], strength=setting[2]),
-        replace(config.sample, lr=setting[1]),
-    )
+    # Holding images out must not make the prior stronger beside the mean loss.
+    strength = setting[2] * (1 - config.validation / len(splits[0].labels))
+    sparsify, sample = replace(config.sparsify, lr=setting[0], strength=strength), replace(config.sample, lr=setting[1])
     return with_sampler(replace(config, sampler=method, sparsify=sparsify, sample=sample), splits)
 
 

@@ -164,6 +164,17 @@ def test_resume_from_the_middle_of_a_chunk(tmp_path):
     assert_same(Samples.load(tmp_path / "b"), Job().run(40).collector.samples)
 
 
+def test_an_abandoned_collector_cannot_write_among_its_successors_draws(tmp_path):
+    first = Job(directory=tmp_path).run(17)
+    state = copy.deepcopy(first.state())
+    first.run(6)
+    Job(directory=tmp_path).load(state).run(23).collector.close()
+    with pytest.raises(FileExistsError, match="taken over"):
+        first.run(1)
+    first.collector.close()
+    assert_same(Samples.load(tmp_path), Job().run(40).collector.samples)
+
+
 KILLED = """
 import os, signal, sys, torch
 from helpers import Job

@@ -49,7 +49,8 @@ def applies(weights: Tensor) -> bool:
 
 def laid_out_like(values: Tensor, weights: Tensor) -> Tensor:
     """`values`, copied if its memory is not in the order and type of `weights`."""
-    if values.dtype is weights.dtype and values.stride() == weights.stride():
+    alike = values.dtype is weights.dtype and values.is_cpu and values.shape == weights.shape
+    if alike and values.stride() == weights.stride():
         return values
     return torch.empty_like(weights).copy_(values)
 

@@ -46,7 +46,7 @@ def draws_per_chunk(layout: Layout) -> int:
 
 
 def join(draws: list[Draw]) -> dict[str, Tensor]:
-    return {key: torch.stack([draw[key] for draw in draws], dim=1) for key in draws[0]}
+    return {key: LooseChunk(draws).read(key) for key in draws[0]} if draws else {}
 
 
 def checksum(tensor: Tensor, start: int = 0) -> int:
@@ -71,6 +71,10 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     return manifest
 
 
+def chunk_path(folder: Path, start: int) -> Path:
+    return folder / f"draws-{start:012d}.safetensors"
+
+
 def is_unused(folder: Path) -> bool:
     return not folder.exists() or all(path.name == MANIFEST + PARTIAL for path in folder.iterdir())
 
@@ -88,6 +92,25 @@ class MemoryChunk:
 
 
 @dataclass(frozen=True)
+class LooseChunk:
+    """Draws that are joined only when read, so that looking at a collector does not double its memory."""
+
+    draws: list[Draw]
+
+    @classmethod
+    def cut(cls, draws: list[Draw]) -> list["Chunk"]:
+        size = draws_per_chunk(layout_of(draws[0])) if draws else 1
+        return [cls(draws[start : start + size]) for start in range(0, len(draws), size)]
+
+    @property
+    def count(self) -> int:
+        return len(self.draws)
+
+    def read(self, key: str) -> Tensor:
+        return torch.stack([draw[key] for draw in self.draws], dim=1)
+
+
+@dataclass(frozen=True)
 class FileChunk:
     path: Path
     start: int
@@ -95,7 +118,7 @@ class FileChunk:
 
     @classmethod
     def write(cls, folder: Path, start: int, tensors: dict[str, Tensor]) -> "FileChunk":
-        chunk = cls(folder / f"draws-{start:012d}.safetensors", start, MemoryChunk(tensors).count)
+        chunk = cls(chunk_path(folder, start), start, MemoryChunk(tensors).count)
         sums = json.dumps({key: checksum(tensor) for key, tensor in tensors.items()})
         write_atomically(chunk.path, safetensors.torch.save(tensors, {"start": str(start), "crc32": sums}))
         return chunk
@@ -126,7 +149,7 @@ class FileChunk:
 
 
 _DAMAGE = (safetensors.SafetensorError, IndexError, KeyError, TypeError, ValueError)
-Chunk = MemoryChunk | FileChunk
+Chunk = MemoryChunk | LooseChunk | FileChunk
 
 
 def chunk_files(folder: Path) -> list[tuple[int, Path]]:
@@ -141,8 +164,6 @@ def open_chunks(folder: Path, manifest: dict[str, Any], before: float = math.inf
     expected = chunks[0].start if chunks and manifest["max_samples"] else 0
     for chunk in chunks:
         if chunk.start != expected:
-            raise ValueError(
-                f"{folder / f'draws-{expected:012d}.safetensors'} is missing; {chunk.path.name} comes next"
-            )
+            raise ValueError(f"{chunk_path(folder, expected)} is missing; {chunk.path.name} comes next")
         expected += chunk.count
     return chunks

@@ -66,7 +66,7 @@ class SampleCollector:
         self._store: MemoryStore | FolderStore = MemoryStore(self._max_samples)
         if directory is not None:
             writes = self._sampler._ranks.is_first
-            self._store = FolderStore(Path(directory).absolute(), self._layout, self._max_samples, writes)
+            self._store = FolderStore(Path(directory).resolve(), self._layout, self._max_samples, writes)
             weakref.finalize(self, self._store.flush)
         self._hook()
 
@@ -150,7 +150,7 @@ class SampleCollector:
         if isinstance(self._store, FolderStore):
             self._store.flush()
         else:
-            draws = {key: part.read(key) for part in self._store.chunks() for key in self._layout}
+            draws = self._store.joined()
         # Tuples, because torch.distributed.checkpoint would split a dict into keys that a fresh collector lacks.
         contents = {"layout": tuple(self._layout.items()), "draws": tuple(draws.items())}
         return {

@@ -2,9 +2,11 @@
 
 import contextlib
 import itertools
+import math
 import os
 import shutil
 import threading
+import weakref
 from collections import deque
 from pathlib import Path
 from typing import Any, NoReturn
@@ -12,10 +14,13 @@ from typing import Any, NoReturn
 from torch import Tensor
 
 from . import chunks
-from .chunks import Chunk, Draw, FileChunk, Layout, MemoryChunk
+from .chunks import Chunk, Draw, FileChunk, Layout, LooseChunk, MemoryChunk
 
 # No draw waits longer than this to reach the disk, even if the loop stalls.
 FLUSH_SECONDS = 30.0
+# The store of this process that last wrote to each folder. After an interrupt in a notebook, the old collector
+# is still alive when its successor resumes, and a late flush must not land among the new chunks.
+_WRITERS: "weakref.WeakValueDictionary[Path, FolderStore]" = weakref.WeakValueDictionary()
 
 
 class MemoryStore:
@@ -26,7 +31,10 @@ class MemoryStore:
         self._draws.append(draw)
 
     def chunks(self) -> list[Chunk]:
-        return [MemoryChunk(chunks.join(list(self._draws)))] if self._draws else []
+        return LooseChunk.cut(list(self._draws))
+
+    def joined(self) -> dict[str, Tensor]:
+        return chunks.join(list(self._draws))
 
     def restore(self, tensors: dict[str, Tensor]) -> None:
         self._draws.clear()
@@ -49,7 +57,8 @@ class FolderStore:
         self._resumed = self._begun = False
         if folder.exists() and not folder.is_dir():
             raise NotADirectoryError(f"{folder} is a file, but the draws need a folder")
-        if not chunks.is_unused(folder):
+        self._was_unused = chunks.is_unused(folder)
+        if not self._was_unused:
             if not (folder / chunks.MANIFEST).exists():
                 raise FileExistsError(f"{folder} holds other files; the draws need a new or empty folder")
             if chunks.without_stats(chunks.read_manifest(folder)["layout"]) != layout:
@@ -59,15 +68,20 @@ class FolderStore:
         raise TypeError(f"a collector that writes to {self.folder} cannot be copied; use state_dict() to resume it")
 
     def check_is_ours(self) -> None:
-        """Before the first step: by now a resumed collector has loaded its state."""
-        if not (self._begun or self._resumed or chunks.is_unused(self.folder)):
+        """Before each step. By the first, a resumed collector has loaded its state."""
+        if self._begun or self._resumed:
+            if self._begun and self._writes and _WRITERS.get(self.folder) is not self:
+                raise FileExistsError(f"another collector has taken over {self.folder}; close this one")
+        # The other ranks must not look again: the one that writes may be a step ahead.
+        elif not self._was_unused or (self._writes and not chunks.is_unused(self.folder)):
             raise FileExistsError(
                 f"{self.folder} holds another run. Choose a new folder, or continue that run by calling "
                 "the collector's load_state_dict() before the first step"
             )
 
     def resume(self, run: int | None, count: int) -> None:
-        """Stand at draw `count` of this folder. No file changes until the chain moves."""
+        """Stand at draw `count` of this folder. Later draws stay where they are until the chain moves."""
+        _WRITERS.get(self.folder, self).flush()
         files: list[FileChunk] = []
         if run is not None:
             manifest = chunks.read_manifest(self.folder)
@@ -77,8 +91,7 @@ class FolderStore:
             held = files[-1].start + files[-1].count if files else 0
             # Under max_samples, later draws may have pushed out all that came before this state.
             if held < count and (files or not self._max_samples or not chunks.chunk_files(self.folder)):
-                raise ValueError(f"this state has {count} draws, but {self.folder} lacks draws-{held:012d}.safetensors")
-        self.flush()
+                raise ValueError(f"this state has {count} draws, but {chunks.chunk_path(self.folder, held)} is missing")
         with self._lock:
             self._files, self._written = deque(files), count
             self._resumed, self._begun = True, False
@@ -92,7 +105,9 @@ class FolderStore:
         elif self._writes:
             if chunks.read_manifest(self.folder)["run"] != run:
                 raise FileExistsError(f"{self.folder} holds another run; choose a new folder")
+            _WRITERS.get(self.folder, self).flush()
             self._set_later_draws_aside()
+        _WRITERS[self.folder] = self
         self._begun = True
 
     def _set_later_draws_aside(self) -> None:
@@ -139,14 +154,14 @@ class FolderStore:
                 self._timer.cancel()
                 self._timer = None
             while self._pending:
+                if (path := chunks.chunk_path(self.folder, self._written)).exists():
+                    raise FileExistsError(f"{path} exists already; is another process writing to this folder?")
                 chunk = FileChunk.write(self.folder, self._written, chunks.join(self._pending[: self._capacity]))
                 self._files.append(chunk)
                 self._written += chunk.count
                 del self._pending[: chunk.count]
-            while self._begun and self._max_samples and len(self._files) > 1:
-                if self._written - self._files[1].start < self._max_samples:
-                    break
-                self._files.popleft().path.unlink()
+                while len(self._files) > 1 and self._written - self._files[1].start >= (self._max_samples or math.inf):
+                    self._files.popleft().path.unlink()
 
     def chunks(self) -> list[Chunk]:
         if not self._writes and self._begun:
@@ -156,4 +171,4 @@ class FolderStore:
             found: list[Any] = list(self._files)
             if found and found[-1].start + found[-1].count > self._written:
                 found[-1] = MemoryChunk(self._head(found[-1]))
-            return found + ([MemoryChunk(chunks.join(self._pending))] if self._pending else [])
+            return found + LooseChunk.cut(self._pending)
