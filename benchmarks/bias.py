@@ -17,7 +17,9 @@ def variance(method: str, mass: float, bench: Bench) -> float:
         )
         steps = 5 * bench["paths"]
     else:
-        sampler = qsgmc.PaperQSGNHT([x], bench["paper_lr"] * mass**0.5, mass=mass, metropolis="without" not in method)
+        sampler = qsgmc.PaperQSGNHT(
+            [x], bench["paper_lr"] * min(mass, 1) ** 0.5, mass=mass, metropolis="without" not in method
+        )
         steps = bench["paths"]
 
     def closure() -> torch.Tensor:

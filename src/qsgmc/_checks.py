@@ -65,6 +65,6 @@ def boolean(name: str, value: Any) -> bool:
 def readable_format(what: str, found: Any, newest: int) -> None:
     """Refuse stored data that has no format version, or one from a later release."""
     if type(found) is not int or found < 1:
-        raise ValueError(f"{what} has no qsgmc format version")
+        raise ValueError(f"{what} has no qsgmc format version: its format is {found!r}, not a whole number from 1")
     if found > newest:
         raise ValueError(f"{what} has format {found}, newer than this release reads ({newest}); upgrade qsgmc")

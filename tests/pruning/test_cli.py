@@ -19,7 +19,7 @@ from safetensors.torch import load_file
 from qsgmc.cli import main
 from qsgmc.pruning import checkpoint, job
 from qsgmc.pruning import data as datasets
-from qsgmc.pruning.config import SAMPLERS, read_config
+from qsgmc.pruning.config import SAMPLERS, Config, read_config
 from qsgmc.pruning.training import Run
 
 SHORT = "# Größe\n[sparsify]\nbatches = 60\n[prune]\nkeep = 20000\n[sample]\nbatches = 30\ndraws = 5\n"
@@ -198,6 +198,12 @@ def test_bad_data_files_are_named(name, damage, message, flat, refused):
     (flat / name).write_bytes(damage((flat / name).read_bytes())) if damage else (flat / name).unlink()
     line = refused("--data-dir", flat)
     assert message in line and name in line
+
+
+def test_open_settings_follow_the_size_of_the_data():
+    small, full = Config().sized(5000), Config().sized(60_000)
+    assert (small.sparsify.strength, small.sparsify.batches + small.sample.batches) == (2.5, 2000)
+    assert full.sparsify == read_config(ROOT / "configs" / "paper-budget.toml").sized(1).sparsify
 
 
 def test_dotted_names(flat):

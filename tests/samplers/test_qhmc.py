@@ -246,6 +246,6 @@ def test_warns_of_a_loss_that_it_cannot_decide_on(energy, message):
 def test_algorithm_3_is_biased_unless_the_mass_is_one(mass, low, high, recwarn):
     """Its thermostat pulls toward a variance of 1 / mass, and each new momentum toward 1."""
     x = torch.randn(10).requires_grad_()
-    sampler = PaperQSGNHT([x], 0.1 * mass**0.5, mass=mass, metropolis=False)
+    sampler = PaperQSGNHT([x], 0.1 * min(mass, 1) ** 0.5, mass=mass, metropolis=False)
     assert low < run_paths(sampler, x, gaussian, 1500)[300:].square().mean() < high
     assert any("biased" in str(warning.message) for warning in recwarn) == (mass != 1)

@@ -1,9 +1,9 @@
-"""The settings of a pruning run. The defaults suit the sample of MNIST that ships with the package."""
+"""The settings of a pruning run. A default of None is chosen from the size of the training set."""
 
 import difflib
 import functools
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field, fields, is_dataclass
+from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -45,12 +45,12 @@ class MassSettings:
 
 @dataclass(frozen=True)
 class SparsifySettings:
-    batches: int = _setting(1500, integer, at_least=1)
+    batches: int = _setting(None, integer, at_least=1)
     lr: float = _setting(0.1, real, above=0)
     warmup: float = _share(0.05)
     decay: float = _share(0.4)
     clip: float = _setting(1.0, real, at_least=0)
-    strength: float = _setting(2.5, real, at_least=0)
+    strength: float = _setting(None, real, at_least=0)
     ramp: float = _share(0.4)
     p: float = _setting(0.5, real, above=0, at_most=2)
     smoothing: float = _setting(0.01, real, at_least=0)
@@ -64,7 +64,7 @@ class PruneSettings:
 
 @dataclass(frozen=True)
 class SampleSettings:
-    batches: int = _setting(500, integer, at_least=1)
+    batches: int = _setting(None, integer, at_least=1)
     lr: float = _setting(0.03, real, above=0)
     temperature: float = _setting(1.0, real, at_least=0)
     prior_std: float = _setting(1.0, real, above=0)
@@ -86,6 +86,16 @@ class Config:
     prune: PruneSettings = PruneSettings()
     sample: SampleSettings = SampleSettings()
 
+    def sized(self, images: int) -> "Config":
+        """This config with its open settings chosen for a training set of `images`."""
+
+        def filled(section: Any, **defaults: Any) -> Any:
+            return replace(section, **{key: value for key, value in defaults.items() if getattr(section, key) is None})
+
+        small = images <= 10_000
+        sparsify = filled(self.sparsify, batches=1500 if small else 3600, strength=min(images / 2000, 16.0))
+        return replace(self, sparsify=sparsify, sample=filled(self.sample, batches=500 if small else 1400))
+
     def as_table(self) -> dict[str, Any]:
         return {"format": FORMAT, **asdict(self)}
 
@@ -106,7 +116,7 @@ def _build(kind: Any, table: Any, prefix: str = "") -> Any:
             raise ValueError(f"unknown key {prefix + key!r}; {hint}")
         if is_dataclass(known[key].type):
             values[key] = _build(known[key].type, value, f"{key}.")
-        else:
+        elif value is not None:
             values[key] = known[key].metadata["check"](prefix + key, value)
     return kind(**values)
 
@@ -129,11 +139,11 @@ def read_config(path: Path) -> Config:
 
 
 def differences(ours: dict[str, Any], theirs: dict[str, Any], prefix: str = "") -> list[str]:
-    """The settings in which two whole tables differ."""
+    """The settings in which two whole tables differ, apart from those that ours leaves open."""
     found = []
     for key, value in ours.items():
         if isinstance(value, dict):
             found += differences(value, theirs[key], f"{key}.")
-        elif value != theirs[key]:
+        elif value not in (None, theirs[key]):
             found.append(f"{prefix}{key} is {value!r}, but was {theirs[key]!r}")
     return found

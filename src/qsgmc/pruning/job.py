@@ -48,7 +48,8 @@ def execute(
 ) -> dict[str, Any]:
     """Run `config` to its end and return the result. `resume` is what `stored(out)` gave."""
     if resume is not None:
-        if changed := differences(config.as_table(), from_table(resume["config"]).as_table()):
+        asked, config = config, from_table(resume["config"])
+        if changed := differences(asked.as_table(), config.as_table()):
             raise ValueError(f"{out} holds a run with other settings: {'; '.join(changed)}")
         if "run" not in resume:
             return resume
@@ -57,7 +58,7 @@ def execute(
     train, test = data.load(config.dataset, data_dir, download)
     run = Run(config, train, test, device)
     header = {
-        "config": config.as_table(),
+        "config": run.config.as_table(),
         "device": str(device),
         "data_dir": None if data_dir is None else str(data_dir.absolute()),
         "data_crc32": checksum(train.labels, checksum(train.images)),

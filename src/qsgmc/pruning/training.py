@@ -37,6 +37,7 @@ class Run:
     def __init__(self, config: Config, train: Split, test: Split, device: torch.device) -> None:
         if config.validation:
             train, test = hold_out(train, config.validation)
+        config = config.sized(len(train.labels))
         self.config, self.feed = config, Feed(train, config, device)
         self._test_inputs, self._test_labels = self.feed.inputs(test.images), test.labels
         self.done, self.total = 0, config.sparsify.batches + config.sample.batches
