@@ -53,6 +53,8 @@ class Ranks:
 
 def is_sharded(tensor: Tensor) -> bool:
     """Whether `tensor` is a DTensor, without importing that module for a job that has none."""
+    if type(tensor) is torch.nn.Parameter:
+        return False
     module = sys.modules.get("torch.distributed.tensor")
     return module is not None and isinstance(tensor, module.DTensor)
 

@@ -1,5 +1,6 @@
 """Draws from the mass laws for the minibatch samplers."""
 
+import functools
 import math
 from bisect import bisect
 from collections.abc import Callable
@@ -34,6 +35,12 @@ def draw_on_host(law: Mass, seed: int, path: int) -> float | Tensor:
         return law.masses[bisect(edges[:-1], quantile * edges[-1])].mass
     exponent = law.mu + law.sigma * _STANDARD.inv_cdf(quantile)
     return max(law.floor, 10 ** min(max(exponent, -MAX_EXPONENT), MAX_EXPONENT))
+
+
+@functools.lru_cache(maxsize=16)
+def scalar_and_typical(law: Mass, seed: int, path: int) -> tuple[float | Tensor, float | Tensor]:
+    """Cached, since every step of a path asks."""
+    return draw_on_host(law, seed, path), typical(law)
 
 
 def log_normal(mu: float | Tensor, sigma: float | Tensor, floor: float, normals: Tensor) -> Tensor:

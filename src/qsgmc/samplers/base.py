@@ -39,13 +39,15 @@ class Sampler(Optimizer):
             if process_group != "auto" and running():
                 # Ranks are often seeded alike, and their separate chains must still differ.
                 seed = noise.mix(seed, dist.get_rank())
-        super().__init__(params, {**options, "seed": check_seed(seed), "step": 0, "exploring": False})
         self._forget()
+        super().__init__(params, {**options, "seed": check_seed(seed), "step": 0, "exploring": False})
 
     def _forget(self) -> None:
         """Drop all that is not chain state. It is rebuilt when needed."""
         self._seed_is_shared = False
         self._warned: set[str] = set()
+        # The last good value of each option. They are immutable, so most steps have nothing to check.
+        self._checked: Group = {}
         self._cache: dict[Any, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -93,12 +95,13 @@ class Sampler(Optimizer):
 
     def _check_groups(self, groups: list[Group] | None = None) -> None:
         """Check the options, which users and schedulers may change between steps, and make them plain values."""
+        checks, checked = self._checks, self._checked
         for group in self.param_groups if groups is None else groups:
             for name, value in group.items():
-                if name in self._checks:
+                if name in checks and (name not in checked or checked[name] is not value):
                     if name not in self.defaults:
                         raise ValueError(f"{self._name} has no option {name!r}, but a parameter group sets it")
-                    group[name] = self._checks[name](value)
+                    group[name] = checked[name] = checks[name](value)
             if group.get("weight_decay"):
                 raise ValueError(f"{self._name} has no weight_decay; use prior=qsgmc.priors.Normal(std) instead")
             mass = group.get("mass")

@@ -59,8 +59,8 @@ class Batch:
         return langevin.coefficients(group["lr"], group["momentum"], self.tau, mass, typical, previous, refresh)
 
     def _scalar_coefficients(self, seed: int, step: int) -> langevin.Coefficients:
-        mass = masses.draw_on_host(self.group["mass"], seed, step // self.group["path_length"])
-        return self._coefficients(step, mass, masses.typical(self.group["mass"]), self.states[0]["step_size"])
+        mass, typical = masses.scalar_and_typical(self.group["mass"], seed, step // self.group["path_length"])
+        return self._coefficients(step, mass, typical, self.states[0]["step_size"])
 
     @property
     def _thermostat_is_on(self) -> bool:
@@ -102,12 +102,14 @@ class FusedBatch(Batch):
 class ReferenceBatch(Batch):
     """Any device, dtype and mass, in batched torch operations that never wait for the device."""
 
+    @torch.no_grad()
     def faults(self) -> Tensor:
         # A shard may be empty, and an empty tensor has no maximum.
         gradients = [g if g.numel() else g.new_zeros(1) for g in self.gradients]
         largest = torch.stack(torch._foreach_norm(gradients, torch.inf))
         return self.shards.sum_((~largest.isfinite()).float())
 
+    @torch.no_grad()
     def step(self, seed: int, step: int, healthy: Tensor | None, cache: dict[Any, Any]) -> None:
         group = self.group
         weights = flatten(self.weights)
@@ -231,8 +233,9 @@ def sort_into_batches(group: Group, first_index: int, states: list[State | None]
             continue
         weights, gradient, shards = parameter, parameter.grad, _WHOLE
         if is_sharded(parameter):
-            weights, shards = parameter.to_local(), Shards.of(parameter)
-            gradient = gradient.redistribute(placements=parameter.placements).to_local()
+            with torch.no_grad():
+                weights, shards = parameter.to_local(), Shards.of(parameter)
+                gradient = gradient.redistribute(placements=parameter.placements).to_local()
         if gradient.layout is not torch.strided:
             gradient = gradient.to_dense()
         previous = state.get("step_size", 0.0)

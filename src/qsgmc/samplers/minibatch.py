@@ -37,11 +37,11 @@ class MinibatchSampler(Sampler):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        with torch.no_grad():
-            self._advance()
+        self._advance()
         return loss
 
     def _advance(self) -> None:
+        """Runs in the caller's grad mode: the kernel needs no `no_grad`, and entering one is not free."""
         batches: list[Batch] = []
         new_states: dict[Tensor, State] = {}
         first_index = 0
@@ -79,6 +79,7 @@ class MinibatchSampler(Sampler):
             state = new[parameter] = self._fill(self._new_state(parameter, group), state)
         return state
 
+    @torch.no_grad()
     def _new_state(self, parameter: Tensor, group: Group) -> State:
         """`step_size` is a tensor under a diagonal mass; `thermostat` and `kinetic` are tensors on an accelerator."""
         state: State = {"started": False}
@@ -94,6 +95,7 @@ class MinibatchSampler(Sampler):
         return state
 
     @staticmethod
+    @torch.no_grad()
     def _fill(state: State, saved: State) -> State:
         for key, blank in state.items():
             if key == "master" and key not in saved:
