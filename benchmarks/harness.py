@@ -20,6 +20,12 @@ CONFIGS = Path(__file__).parent.parent / "configs"
 T = TypeVar("T")
 
 
+def cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.3g}"
+    return str(value)
+
+
 class Bench:
     """One run of a benchmark. Its settings are configs/benchmarks/NAME.toml, under `--quick` with [quick] on top."""
 
@@ -58,11 +64,6 @@ class Bench:
         return tqdm(list(items), desc=label or self.name, leave=False)
 
     def table(self, title: str, rows: list[dict[str, Any]]) -> None:
-        def cell(value: Any) -> str:
-            if isinstance(value, float):
-                return f"{value:,.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.3g}"
-            return str(value)
-
         header = list(dict.fromkeys(key for row in rows for key in row))
         lines = [header, ["---"] * len(header), *([cell(row.get(key, "")) for key in header] for row in rows)]
         self._write(f"{title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines))
@@ -95,7 +96,12 @@ def side_by_side(actions: Mapping[str, Callable[[], Any]], rounds: int, calls: i
 
 
 def bars(axes: Any, values: Mapping[str, float], title: str, log: bool = False) -> None:
-    axes.bar_label(axes.barh(list(values), list(values.values()), log=log), fmt="{:,.3g}", padding=2, fontsize=8)
+    axes.bar_label(
+        axes.barh(list(values), list(values.values()), log=log),
+        fmt=lambda value: cell(float(value)),
+        padding=2,
+        fontsize=8,
+    )
     axes.set_title(title, fontsize=10)
     axes.invert_yaxis()
     axes.margins(x=0.2)

@@ -66,7 +66,7 @@ def main(argv: Sequence[str] | None = None) -> None:
                 "method": method,
                 "mean error": mean_error,
                 "sd error": sd_error,
-                "R-hat": f"{rhat:.3f}",
+                "R-hat": f"{rhat:.3f}".replace("nan", ""),
             }
             row |= {"ESS/gradient": ess / run.gradients, "ESS/s": ess / run.seconds}
             speeds[method] = row["ESS/s"]
