@@ -29,6 +29,7 @@ class Sampler(Optimizer):
 
     _name: ClassVar[str]
     _fixed_mass: ClassVar[bool] = False
+    _takes_matrices: ClassVar[bool] = False
     _checks: ClassVar[dict[str, Callable[[Any], Any]]] = CHECKS
 
     def __init__(self, params: ParamsT, options: Group, seed: int | None, process_group: Any) -> None:
@@ -84,7 +85,7 @@ class Sampler(Optimizer):
             param_group.update({key: chain[key] for key in _CHAIN_KEYS})
             for parameter in param_group["params"]:
                 self._check_parameter(parameter, param_group)
-            self._check_groups()
+            self._check_groups(self.param_groups)
         except Exception:
             self.param_groups.pop()
             raise
@@ -93,10 +94,10 @@ class Sampler(Optimizer):
         if parameter.is_complex() or (parameter.requires_grad and parameter.layout is not torch.strided):
             raise TypeError(f"{self._name} needs real, dense weights, got {parameter.dtype} in {parameter.layout}")
 
-    def _check_groups(self, groups: list[Group] | None = None) -> None:
+    def _check_groups(self, groups: list[Group]) -> None:
         """Check the options, which users and schedulers may change between steps, and make them plain values."""
         checks, checked = self._checks, self._checked
-        for group in self.param_groups if groups is None else groups:
+        for group in groups:
             for name, value in group.items():
                 if name in checks and (name not in checked or checked[name] is not value):
                     if name not in self.defaults:
@@ -111,6 +112,8 @@ class Sampler(Optimizer):
                 size = sum(p.numel() for p in group["params"]) // (group.get("chains") or 1)
                 if mass._shape[0] != size:
                     raise ValueError(f"mass has shape {mass._shape}, but its parameter group has {size} values")
+            if mass is not None and len(mass._shape) == 2 and not self._takes_matrices:
+                raise ValueError(f"{self._name} takes a scalar or diagonal mass; a mass matrix needs QHMC")
 
     def _parameters(self) -> Iterator[tuple[Tensor, Group]]:
         return ((parameter, group) for group in self.param_groups for parameter in group["params"])
@@ -159,7 +162,7 @@ class Sampler(Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """The chain, as tensors and plain data."""
-        self._check_groups()
+        self._check_groups(self.param_groups)
         packed = super().state_dict()
         for saved, group in zip(packed["param_groups"], self.param_groups, strict=True):
             saved.update({name: encode(saved[name]) for name in ("mass", "prior") if name in saved})

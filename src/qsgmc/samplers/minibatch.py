@@ -23,16 +23,10 @@ _CHECKS_AT_BOUND = 3
 class MinibatchSampler(Sampler):
     """One gradient for each step, and no accept decision."""
 
-    def _check_groups(self, groups: list[Group] | None = None) -> None:
-        super()._check_groups(groups)
-        for group in self.param_groups if groups is None else groups:
-            if "mass" in group and len(group["mass"]._shape) == 2:
-                raise ValueError(f"{self._name} takes a scalar or diagonal mass; a mass matrix needs QHMC")
-
     @torch.compiler.disable
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Move the weights once along their gradients. Returns the loss of `closure`, if there is one."""
-        self._check_groups()
+        self._check_groups(self.param_groups)
         loss = None
         if closure is not None:
             with torch.enable_grad():

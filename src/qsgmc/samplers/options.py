@@ -9,6 +9,7 @@ from ..mass import Fixed, LogNormal, Mass, Mixture
 from ..priors import Lp, Normal, Prior
 
 Group = dict[str, Any]
+UNIT_MASS = Fixed(1.0)
 
 _VALUES: dict[str, Any] = {kind.__name__: kind for kind in (Fixed, LogNormal, Mixture, Normal, Lp)}
 

@@ -11,9 +11,9 @@ from .._checks import warn
 from ..dynamics import leapfrog
 from ..dynamics.leapfrog import Point
 from ..dynamics.precision import exact
-from ..mass import Fixed, Mass
+from ..mass import Mass
 from .base import State
-from .options import Group, options_among
+from .options import UNIT_MASS, Group, options_among
 from .paths import PathSampler
 from .potential import Potential
 
@@ -51,17 +51,15 @@ class PaperQSGNHT(PathSampler):
         seed: int | None = None,
     ) -> None:
         super().__init__(params, options_among(locals()), seed, "auto")
-        if any(group["mass"] != Fixed(1.0) and group["temperature"] > 0 for group in self.param_groups):
+        if any(group["mass"] != UNIT_MASS and group["temperature"] > 0 for group in self.param_groups):
             warn("PaperQSGNHT is biased: it samples the wrong distribution unless the mass is 1. QSGNHT corrects that.")
 
-    def _check_groups(self, groups: list[Group] | None = None) -> None:
+    def _check_groups(self, groups: list[Group]) -> None:
         super()._check_groups(groups)
-        for group in self.param_groups if groups is None else groups:
-            if len(group["mass"]._shape) == 2:
-                raise ValueError("PaperQSGNHT takes a scalar or diagonal mass; a mass matrix needs QHMC")
+        for group in groups:
             if group["path_length"] < 2:
                 raise ValueError("path_length must be at least 2, since Algorithm 3 moves path_length - 1 times")
-            if group["lr"] != (self.param_groups if groups is None else groups)[0]["lr"]:
+            if group["lr"] != groups[0]["lr"]:
                 raise ValueError("PaperQSGNHT has one thermostat, so all groups need one lr")
 
     def _new_state(self, weights: Tensor, group: Group) -> State:

@@ -37,9 +37,8 @@ class PathSampler(Sampler):
                 f"with chains={chains} every parameter needs a leading axis of that length, got shape {shape}"
             )
 
-    def _check_groups(self, groups: list[Group] | None = None) -> None:
+    def _check_groups(self, groups: list[Group]) -> None:
         super()._check_groups(groups)
-        groups = self.param_groups if groups is None else groups
         for name in _SHARED:
             if len(values := {group.get(name) for group in groups}) > 1:
                 raise ValueError(f"{self._name} moves all groups along one path, so they need one {name}, got {values}")
@@ -53,7 +52,7 @@ class PathSampler(Sampler):
         if "found_inf" in self.__dict__:
             del self.found_inf, self.grad_scale  # type: ignore[attr-defined]
             raise RuntimeError(f"{self._name} does not work under GradScaler, which would scale its gradients")
-        self._check_groups()
+        self._check_groups(self.param_groups)
         idle = not any(group["lr"] for group in self.param_groups)
         if not (callable(closure) or (idle and closure is None)):
             raise TypeError(

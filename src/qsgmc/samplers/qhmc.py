@@ -14,12 +14,11 @@ from ..dynamics.precision import exact
 from ..mass import Fixed, LogNormal, Mass
 from ..priors import Prior
 from .base import State
-from .options import CHECKS, Group, options_among
+from .options import CHECKS, UNIT_MASS, Group, options_among
 from .paths import PathSampler
 from .potential import Potential
 
 DEFAULT_MASS = LogNormal(0.0, 0.5)
-_UNIT_MASS = Fixed(1.0)
 _DEFAULT_STEPS = 5
 # The acceptance is judged over this many paths at a time.
 _JUDGED_PATHS = 50
@@ -46,6 +45,7 @@ class QHMC(PathSampler):
     """
 
     _name = "QHMC"
+    _takes_matrices = True
     _checks: ClassVar = {**CHECKS, "path_length": lambda value: None if value is None else CHECKS["path_length"](value)}
 
     def __init__(
@@ -195,7 +195,7 @@ class HMC(QHMC):
         num_data: float = 1,
         temperature: float = 1.0,
         prior: Prior | None = None,
-        mass: Fixed | float = _UNIT_MASS,
+        mass: Fixed | float = UNIT_MASS,
         path_length: int | None = None,
         warmup: int = 0,
         chains: int | None = None,

@@ -7,11 +7,10 @@ from torch.optim.optimizer import ParamsT
 from ..mass import Fixed, LogNormal, Mass
 from ..priors import Prior
 from .minibatch import MinibatchSampler
-from .options import options_among
+from .options import UNIT_MASS, options_among
 
 # Narrow, because no accept decision guards against the long steps of a light mass.
 _NARROW_MASS = LogNormal(0.0, 0.25, floor=0.25)
-_UNIT_MASS = Fixed(1.0)
 
 
 class QSGNHT(MinibatchSampler):
@@ -70,7 +69,7 @@ class SGNHT(MinibatchSampler):
         momentum: float = 0.9,
         temperature: float = 1.0,
         prior: Prior | None = None,
-        mass: Fixed | float = _UNIT_MASS,
+        mass: Fixed | float = UNIT_MASS,
         path_length: int = 5,
         refresh: float = 0.0,
         thermostat_mass: float = 4.0,
@@ -96,7 +95,7 @@ class SGHMC(MinibatchSampler):
         momentum: float = 0.9,
         temperature: float = 1.0,
         prior: Prior | None = None,
-        mass: Fixed | float = _UNIT_MASS,
+        mass: Fixed | float = UNIT_MASS,
         path_length: int = 5,
         refresh: float = 0.0,
         seed: int | None = None,
