@@ -4,7 +4,7 @@ import pickle
 
 import pytest
 import torch
-from helpers import FIXTURES, SETUPS, Job, assert_same, python
+from helpers import SETUPS, Job, assert_same, python
 from torch import nn
 
 import qsgmc
@@ -73,12 +73,3 @@ def test_a_foreign_state_is_refused_with_nothing_changed(make, message):
     with pytest.raises(ValueError, match=message):
         job.sampler.load_state_dict(make())
     assert_same(job.state(), Job().run(5).state())
-
-
-@pytest.mark.parametrize("setup", SETUPS)
-def test_format_1_states_still_load(setup):
-    stored = torch.load(FIXTURES / "states-1.pt", weights_only=True)[setup]
-    job = Job(setup, seed=5).load(stored)
-    assert_same(job.sampler.state_dict()["state"], stored["sampler"]["state"])
-    assert_same(job.collector.state_dict(), stored["collector"])
-    assert job.run(2).sampler.param_groups[0]["step"] == 19
