@@ -160,3 +160,24 @@ def test_warns_once_when_gradient_noise_is_too_hot(path):
     with pytest.warns(SamplerWarning, match="lower lr or a larger batch") as caught:
         variance(SGNHT, path[0], burn_in=0, gradient=lambda x: x + 100 * torch.randn_like(x), fused=path[1])
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    "mass", [Fixed(torch.linspace(0.7, 1.4, SIZE)), LogNormal(0, 0.1, diagonal=True)], ids=["fixed", "random"]
+)
+def test_thermostat_absorbs_gradient_noise_under_a_diagonal_mass(mass, device):
+    found = variance(QSGNHT, device, mass=mass, burn_in=500, gradient=lambda x: x + 5.5 * torch.randn_like(x))
+    assert found == pytest.approx(1, abs=0.04)
+
+
+def test_every_tensor_has_noise_of_its_own(path):
+    """Over groups and dtypes, and within a tensor that is too large to be moved at once."""
+    sizes, dtypes = [2**14] * 4 + [2**24 + 2**14], [torch.float32, torch.float32, torch.float64, *[torch.float32] * 2]
+    if path[0].type == "mps" or path[1]:
+        dtypes[2] = torch.float32
+    params = [torch.zeros(n, dtype=t, device=path[0], requires_grad=True) for n, t in zip(sizes, dtypes, strict=True)]
+    for p in params:
+        p.grad = torch.zeros_like(p)
+    SGLD([{"params": params[:1]}, {"params": params[1:]}], 0.5, num_data=1, fused=path[1]).step()
+    rows = torch.cat([p.detach().cpu().float() for p in params]).view(-1, 2**14)
+    assert (rows.corrcoef() - torch.eye(len(rows))).abs().max() < 6.5 / 2**7

@@ -265,3 +265,24 @@ def test_format_1_folders_still_open(tmp_path):
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format": 2}))
     with pytest.raises(ValueError, match="upgrade"):
         Samples.load(manifest.parent)
+
+
+def test_a_chunk_that_another_process_wrote_is_not_overwritten(tmp_path, small_chunks):
+    job = Job(directory=tmp_path).run(13)
+    theirs = tmp_path / "draws-000000000003.safetensors"
+    theirs.write_bytes(b"theirs")
+    with pytest.raises(FileExistsError, match="another process"):
+        job.run(9)
+    assert theirs.read_bytes() == b"theirs"
+    theirs.unlink()
+    job.run(18).collector.close()
+    assert_same(Samples.load(tmp_path), Job().run(40).collector.samples)
+
+
+@pytest.mark.parametrize("lost", [[0], [3], [6], [3, 6], [0, 3, 6]], ids=str)
+def test_a_resume_names_a_missing_chunk(lost, tmp_path, small_chunks):
+    state = Job(directory=tmp_path).run(31).state()
+    for start in lost:
+        chunks.chunk_path(tmp_path, start).unlink()
+    with pytest.raises(ValueError, match=rf"0{lost[0]}\.safetensors is missing"):
+        Job(directory=tmp_path).collector.load_state_dict(state["collector"])
