@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 import qsgmc
-from qsgmc.dynamics.lp_map import to_weights
+from qsgmc.hamiltonian.lp_map import to_weights
 from qsgmc.mass import LogNormal
 from qsgmc.priors import Lp
 

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 
-from qsgmc.pruning import data
-from qsgmc.pruning.config import WEIGHTS, Config, read_config
-from qsgmc.pruning.feed import Feed, hold_out
-from qsgmc.pruning.network import Network, score
-from qsgmc.pruning.training import Run, lr_share
+from qsgmc.benchmark import data
+from qsgmc.benchmark.config import WEIGHTS, Config, read_config
+from qsgmc.benchmark.feed import Feed, hold_out
+from qsgmc.benchmark.network import Network, score
+from qsgmc.benchmark.training import Run, lr_share
 
 from .harness import CONFIGS, Bench
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qsgmc
-from qsgmc.dynamics.masses import draw_on_host
+from qsgmc.langevin.masses import draw_on_host
 from qsgmc.mass import Fixed, LogNormal, Mixture
 from qsgmc.priors import Lp, Normal
 from qsgmc.samplers.options import decode, encode

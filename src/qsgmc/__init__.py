@@ -3,16 +3,16 @@
 The public API is the names below, and what `mass`, `priors` and `schedules` export. All else is private.
 """
 
-from . import mass, priors, schedules
+from . import _legacy, mass, priors, schedules
 from ._checks import SamplerWarning
+from .draws.collector import SampleCollector
+from .draws.predict import predict
+from .draws.samples import Samples
+from .inference.sample import sample
 from .pruning.prune import prune
-from .sample import sample
 from .samplers.paper import PaperQSGNHT
 from .samplers.qhmc import HMC, QHMC
 from .samplers.sgmcmc import QSGNHT, SGHMC, SGLD, SGNHT
-from .samples.collector import SampleCollector
-from .samples.predict import predict
-from .samples.samples import Samples
 
 __all__ = [
     "HMC",
@@ -32,3 +32,5 @@ __all__ = [
     "sample",
     "schedules",
 ]
+
+_legacy.register()

@@ -11,9 +11,9 @@ from typing import Any, NoReturn
 import torch
 from tqdm.auto import tqdm
 
-from .pruning import job, report
-from .pruning.config import SAMPLERS, Config, from_table, read_config
-from .pruning.data import DATASETS
+from .benchmark import job, report
+from .benchmark.config import SAMPLERS, Config, from_table, read_config
+from .benchmark.data import DATASETS
 
 _SAMPLE_NOTE = """
 This was a sample of MNIST: 5,000 training and 1,000 test images. For the full set, run

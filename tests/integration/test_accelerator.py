@@ -11,12 +11,14 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from qsgmc import QSGNHT, SGLD
-from qsgmc.dynamics import langevin, leapfrog, lp_map, metric, noise
+from qsgmc import _noise as noise
+from qsgmc.benchmark.config import Config
+from qsgmc.benchmark.data import Split
+from qsgmc.benchmark.feed import Feed
+from qsgmc.hamiltonian import leapfrog, lp_map, metric
+from qsgmc.langevin import rule as langevin
 from qsgmc.mass import Fixed, LogNormal, Mixture
 from qsgmc.priors import Lp, Normal
-from qsgmc.pruning.config import Config
-from qsgmc.pruning.data import Split
-from qsgmc.pruning.feed import Feed
 from qsgmc.samplers import minibatch
 
 CUDA = torch.device("cuda:0")

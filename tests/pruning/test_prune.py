@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import qsgmc
-from qsgmc.pruning.network import Network, score
+from qsgmc.benchmark.network import Network, score
 
 
 def network():

@@ -1,1 +1,1 @@
-"""`prune()`, and the benchmark behind `qsgmc prune`."""
+"""Pruning a user's model."""

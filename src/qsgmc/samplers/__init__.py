@@ -1,1 +1,1 @@
-"""The optimizer classes: state, groups and checks. The arithmetic is in `dynamics`."""
+"""The optimizer classes: state, groups and checks. The arithmetic is in `langevin` and `hamiltonian`."""

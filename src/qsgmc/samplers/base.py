@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
+from .. import _noise as noise
 from .._checks import readable_format, warn
 from .._distributed import Ranks, running
-from ..dynamics import noise
 from ..mass import Fixed
 from .options import CHECKS, Group, check_seed, decode, encode
 

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from .._distributed import is_sharded
-from ..dynamics import fused, langevin, masses
-from ..dynamics.precision import widest
+from .._precision import widest
+from ..langevin import masses
+from ..langevin import rule as langevin
+from ..langevin.backends import numba_cpu as fused
+from ..langevin.batches import Batch, sort_into_batches
 from .base import Sampler, State, copy_into
-from .batches import Batch, sort_into_batches
 from .options import Group
 
 # Steps between the checks that wait for an accelerator.

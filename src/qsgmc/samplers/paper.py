@@ -8,14 +8,14 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._checks import warn
-from ..dynamics import leapfrog
-from ..dynamics.leapfrog import Point
-from ..dynamics.precision import exact
+from .._precision import exact
+from ..hamiltonian import leapfrog
+from ..hamiltonian.leapfrog import Point
+from ..hamiltonian.potential import Potential
 from ..mass import Mass
 from .base import State
 from .options import UNIT_MASS, Group, options_among
 from .paths import PathSampler
-from .potential import Potential
 
 
 class PaperQSGNHT(PathSampler):

@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import _noise as noise
 from .._distributed import is_sharded
-from ..dynamics import metric, noise
-from ..dynamics.leapfrog import Point
+from ..hamiltonian import metric
+from ..hamiltonian.leapfrog import Point
+from ..hamiltonian.potential import Potential
 from .base import Sampler, State, copy_into
 from .options import Group
-from .potential import Potential
 
 # One path moves all groups under one energy.
 _SHARED = ("temperature", "num_data", "path_length", "warmup", "chains", "diffusion", "thermostat_mass", "metropolis")

@@ -8,15 +8,15 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._checks import warn
-from ..dynamics import leapfrog, warmup
-from ..dynamics.leapfrog import Point
-from ..dynamics.precision import exact
+from .._precision import exact
+from ..hamiltonian import leapfrog, warmup
+from ..hamiltonian.leapfrog import Point
+from ..hamiltonian.potential import Potential
 from ..mass import Fixed, LogNormal, Mass
 from ..priors import Prior
 from .base import State
 from .options import CHECKS, UNIT_MASS, Group, options_among
 from .paths import PathSampler
-from .potential import Potential
 
 DEFAULT_MASS = LogNormal(0.0, 0.5)
 _DEFAULT_STEPS = 5

@@ -1,4 +1,4 @@
-"""The minibatch samplers. `dynamics/langevin.py` has their equations."""
+"""The minibatch samplers. `langevin/rule.py` has their equations."""
 
 from typing import Any
 

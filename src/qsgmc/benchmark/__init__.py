@@ -1,0 +1,1 @@
+"""What `qsgmc prune` runs."""

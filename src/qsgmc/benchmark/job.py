@@ -1,0 +1,90 @@
+"""A run with its folder: checkpoints while it lasts, results when it ends."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from tqdm.auto import tqdm
+
+from .._files import read_json, write_atomically, write_json
+from ..draws.chunks import checksum
+from . import checkpoint, data, report
+from .config import Config, differences, from_table
+from .training import Run
+
+FORMAT = 1
+RESULT, MODEL, PICTURE, CHECKPOINT = "result.json", "model.safetensors", "pruning.png", "checkpoint.safetensors"
+CHECKPOINT_SECONDS = 3.0
+
+
+def _check_is_free(out: Path) -> None:
+    if out.exists() and not out.is_dir():
+        raise NotADirectoryError(f"--out needs a folder, but {out} is a file")
+    if any((out / name).exists() for name in (RESULT, MODEL, PICTURE, CHECKPOINT)):
+        unfinished = (out / CHECKPOINT).exists() and not (out / RESULT).exists()
+        raise FileExistsError(
+            f"{out} already holds a run; choose another --out{', or add --resume' if unfinished else ''}"
+        )
+
+
+def stored(out: Path) -> dict[str, Any]:
+    """What `out` holds of a run: its result if it has finished, else its last checkpoint."""
+    if (out / RESULT).exists():
+        return read_json(out / RESULT, FORMAT, ("config", "posterior_mean", "ensemble"))
+    if not (out / CHECKPOINT).exists():
+        raise FileNotFoundError(f"{out} holds no run to resume: there is no {CHECKPOINT}")
+    return checkpoint.load(out / CHECKPOINT)
+
+
+def execute(
+    config: Config,
+    device: torch.device,
+    data_dir: Path | None = None,
+    download: bool = False,
+    out: Path | None = None,
+    resume: dict[str, Any] | None = None,
+) -> dict[str, Any]:
+    """Run `config` to its end and return the result. `resume` is what `stored(out)` gave."""
+    if resume is not None:
+        asked, config = config, from_table(resume["config"])
+        if changed := differences(asked.as_table(), config.as_table()):
+            raise ValueError(f"{out} holds a run with other settings: {'; '.join(changed)}")
+        if "run" not in resume:
+            return resume
+    elif out is not None:
+        _check_is_free(out)
+    train, test = data.load(config.dataset, data_dir, download)
+    run = Run(config, train, test, device)
+    header = {
+        "config": run.config.as_table(),
+        "device": str(device),
+        "data_dir": None if data_dir is None else str(data_dir.absolute()),
+        "data_crc32": checksum(train.labels, checksum(train.images)),
+    }
+    if resume is not None:
+        if resume["data_crc32"] != header["data_crc32"]:
+            raise ValueError(f"the run in {out} was started on other training data")
+        run.load_state_dict(resume["run"])
+
+    saved = time.monotonic() - CHECKPOINT_SECONDS
+    with tqdm(total=run.total, initial=run.done, unit="batch", leave=False) as bar:
+        while run.done < run.total:
+            # Between batches only, so that Ctrl-C and a kill both leave a state that the run really passed through.
+            if out is not None and time.monotonic() - saved >= CHECKPOINT_SECONDS:
+                out.mkdir(parents=True, exist_ok=True)
+                checkpoint.save(out / CHECKPOINT, {**header, "run": run.state_dict()})
+                saved = time.monotonic()
+            bar.set_description_str("sparsify" if run.collector is None else "sample", refresh=False)
+            run.advance()
+            bar.update()
+    result, tensors = run.finish()
+    result = {"format": FORMAT, **result, "device": str(device)}
+    if out is not None:
+        write_atomically(out / MODEL, safetensors.torch.save(tensors, {"format": "pt", "qsgmc_format": str(FORMAT)}))
+        if (content := report.picture(result, tensors["fc1.weight"])) is not None:
+            write_atomically(out / PICTURE, content)
+        write_json(out / RESULT, result)  # last, since it marks the run as finished
+        (out / CHECKPOINT).unlink()
+    return result

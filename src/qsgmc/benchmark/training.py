@@ -1,0 +1,180 @@
+"""A pruning run, batch by batch: sparsify at temperature 0, prune, then sample what survives."""
+
+import math
+import warnings
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._checks import SamplerWarning
+from ..draws.collector import SampleCollector
+from ..draws.predict import predict
+from ..mass import LogNormal
+from ..priors import Lp, Normal
+from ..pruning.prune import prune
+from ..samplers.base import Sampler
+from ..samplers.paper import PaperQSGNHT
+from ..samplers.sgmcmc import QSGNHT, SGHMC, SGLD, SGNHT
+from .config import WEIGHTS, Config
+from .data import Split
+from .feed import Feed, hold_out
+from .network import Network, score
+
+_HISTORY_POINTS = 40
+_HISTORY_IMAGES = 2000
+
+
+def lr_share(progress: float, warmup: float, decay: float) -> float:
+    """A trapezoid: up over the first `warmup` of the stage, and down to 0 over the last `decay`."""
+    return min(1.0, progress / warmup if warmup else 1.0, (1 - progress) / decay if decay else 1.0)
+
+
+class Run:
+    """All of a run's state. `advance()` takes one batch, until `done` reaches `total`."""
+
+    def __init__(self, config: Config, train: Split, test: Split, device: torch.device) -> None:
+        if config.validation:
+            train, test = hold_out(train, config.validation)
+        config = config.sized(len(train.labels))
+        self.config, self.feed = config, Feed(train, config, device)
+        self._test_inputs, self._test_labels = self.feed.inputs(test.images), test.labels
+        self.done, self.total = 0, config.sparsify.batches + config.sample.batches
+        self.history: list[dict[str, float]] = []
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(config.seed)
+            self.model = Network().to(device)
+        self.collector: SampleCollector | None = None
+        layers = (self.model.fc1, self.model.fc2)
+        groups: list[dict[str, Any]] = [
+            {"params": [layer.weight for layer in layers]},
+            {"params": [layer.bias for layer in layers]},
+        ]
+        self.sampler = self._new_sampler(groups, temperature=0.0, seed=2 * config.seed)
+
+    def _new_sampler(self, groups: list[dict[str, Any]], temperature: float, seed: int) -> Sampler:
+        config, settings = self.config, self.config.mass
+        law = LogNormal(settings.mu, settings.sigma, settings.floor)
+        shared: dict[str, Any] = {"num_data": self.feed.size, "temperature": temperature, "seed": seed}
+        paths: dict[str, Any] = {"momentum": config.momentum, "path_length": settings.path_length}
+        match config.sampler:
+            case "qsgnht":
+                return QSGNHT(groups, mass=law, **shared, **paths)
+            case "sgnht" | "sghmc":
+                return (SGNHT if config.sampler == "sgnht" else SGHMC)(groups, mass=10**settings.mu, **shared, **paths)
+            case "sgld":
+                return SGLD(groups, **shared)
+        with warnings.catch_warnings(action="ignore", category=SamplerWarning):  # the report tells of the bias
+            return PaperQSGNHT(
+                groups, mass=law, path_length=settings.path_length, temperature=temperature / self.feed.size, seed=seed
+            )
+
+    def _begin_sampling(self) -> None:
+        settings = self.config.sample
+        self.sampler = self._new_sampler(
+            [{"params": list(self.model.parameters())}], settings.temperature, 2 * self.config.seed + 1
+        )
+        thin = max(1, int((1 - settings.burn_in) * settings.batches) // settings.draws)
+        burn_in = max(settings.batches - thin * settings.draws, int(settings.burn_in * settings.batches))
+        self.collector = SampleCollector(self.sampler, dict(self.model.named_parameters()), burn_in=burn_in, thin=thin)
+
+    def advance(self) -> None:
+        sparsify = self.config.sparsify
+        if self.done < sparsify.batches:
+            progress = (self.done + 0.5) / sparsify.batches
+            strength = sparsify.strength * lr_share(progress, sparsify.ramp, 0)
+            lr = sparsify.lr * lr_share(progress, sparsify.warmup, sparsify.decay)
+            self._step(lr, Lp(strength, sparsify.p, sparsify.smoothing), sparsify.clip)
+        else:
+            self._step(self.config.sample.lr, Normal(self.config.sample.prior_std), clip=0)
+        self.done += 1
+        if self.done == sparsify.batches:
+            report = prune(self.model, self.config.prune.threshold, keep=self.config.prune.keep or None)
+            if not all(kept for kept, _ in report.layers.values()):
+                raise ValueError("pruning left a layer empty; change [prune], or lower sparsify.strength")
+            self._begin_sampling()
+        if self.done % math.ceil(self.total / _HISTORY_POINTS) == 0 or self.done == self.total:
+            self._record()
+
+    def _step(self, lr: float, prior: Lp | Normal, clip: float) -> None:
+        inputs, labels = self.feed.batch(self.done)
+        groups = self.sampler.param_groups
+
+        def closure() -> Any:
+            self.sampler.zero_grad()
+            loss = F.cross_entropy(self.model(inputs), labels)
+            loss.backward()
+            if clip:
+                torch.nn.utils.clip_grad_norm_([p for group in groups for p in group["params"]], clip, foreach=True)
+            return loss
+
+        def closure_with_prior() -> Any:
+            loss = closure().detach()
+            for weight in groups[0]["params"]:
+                weight.grad.add_(prior.force(weight.detach()), alpha=1 / self.feed.size)
+                loss = loss + prior.energy(weight.detach()) / self.feed.size
+            return loss
+
+        on_paths = isinstance(self.sampler, PaperQSGNHT)
+        if on_paths:
+            # The step size at which a path from rest moves about as far as one step of SGD at this lr.
+            lr = math.sqrt(2 * lr) / (self.config.mass.path_length - 1)
+        else:
+            groups[0]["prior"] = prior
+        for group in groups:
+            group["lr"] = lr
+        self.sampler.step(closure_with_prior if on_paths else closure)
+
+    @torch.no_grad()
+    def _record(self) -> None:
+        threshold = self.config.prune.threshold if self.collector is None else 0.0
+        left = sum(int((layer.weight.abs() > threshold).sum()) for layer in (self.model.fc1, self.model.fc2))
+        probabilities = self.model(self._test_inputs[:_HISTORY_IMAGES]).softmax(1)
+        accuracy = score(probabilities, self._test_labels[:_HISTORY_IMAGES])["accuracy"]
+        self.history.append({"batches": self.done, "accuracy": accuracy, "compression": WEIGHTS / max(left, 1)})
+
+    @torch.no_grad()
+    def finish(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """The results, and the dense tensors of the posterior-mean network, which the model now holds."""
+        assert self.collector is not None
+        samples = self.collector.samples
+        ensemble, _ = predict(self.model, samples, self._test_inputs, transform=lambda logits: logits.softmax(-1))
+        for name, parameter in self.model.named_parameters():
+            parameter.copy_(samples[name][0].mean(0))
+        tensors = self.model.dense(self.feed.centre)
+        left = sum(int(tensors[name].count_nonzero()) for name in ("fc1.weight", "fc2.weight"))
+        result = {
+            "config": self.config.as_table(),
+            "seed": self.config.seed,
+            "batches": self.done,
+            "draws": samples._size[1],
+            "scored_on": "validation" if self.config.validation else "test",
+            "weights": WEIGHTS,
+            "weights_left": left,
+            "compression": WEIGHTS / left,
+            "posterior_mean": score(self.model(self._test_inputs).softmax(1), self._test_labels),
+            "ensemble": score(ensemble, self._test_labels),
+            "history": self.history,
+        }
+        return result, tensors
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "done": self.done,
+            "history": self.history,
+            "model": dict(self.model.state_dict()),
+            "sampler": self.sampler.state_dict(),
+            "collector": None if self.collector is None else self.collector.state_dict(),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if state["collector"] is not None:
+            prune(self.model, threshold=0)
+        self.model.load_state_dict(state["model"])
+        if state["collector"] is not None:
+            self._begin_sampling()
+            assert self.collector is not None
+            self.collector.load_state_dict(state["collector"])
+        self.sampler.load_state_dict(state["sampler"])
+        self.done, self.history = state["done"], state["history"]

@@ -1,1 +1,0 @@
-"""The arithmetic of the samplers: tensors in, tensors out. Private."""

@@ -1,0 +1,1 @@
+"""`sample()`: a log density in, checked draws out."""

@@ -1,0 +1,1 @@
+"""The minibatch step: its rule, and the backends that apply it."""

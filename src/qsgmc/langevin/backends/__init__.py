@@ -1,0 +1,1 @@
+"""Ways to apply a minibatch step to memory."""

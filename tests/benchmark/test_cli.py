@@ -1,0 +1,247 @@
+import functools
+import gzip
+import hashlib
+import http.server
+import json
+import shutil
+import signal
+import struct
+import subprocess
+import sys
+import threading
+import time
+
+import pytest
+import torch
+from helpers import ENV, FIXTURES, ROOT
+from safetensors.torch import load_file
+
+from qsgmc.benchmark import checkpoint, job
+from qsgmc.benchmark import data as datasets
+from qsgmc.benchmark.config import SAMPLERS, Config, read_config
+from qsgmc.benchmark.training import Run
+from qsgmc.cli import main
+
+SHORT = "# Größe\n[sparsify]\nbatches = 60\n[prune]\nkeep = 20000\n[sample]\nbatches = 30\ndraws = 5\n"
+IMAGES, LABELS = "train-images-idx3-ubyte", "train-labels-idx1-ubyte"
+
+
+@pytest.fixture
+def config(tmp_path):
+    (tmp_path / "short.toml").write_text(SHORT, encoding="utf-8")
+    return tmp_path / "short.toml"
+
+
+@pytest.fixture
+def flat(tmp_path):
+    """The sample as a flat folder of unzipped files."""
+    (tmp_path / "flat").mkdir()
+    for path in datasets._SAMPLE.glob("*.gz"):
+        (tmp_path / "flat" / path.stem).write_bytes(gzip.decompress(path.read_bytes()))
+    return tmp_path / "flat"
+
+
+def prune(*args):
+    return main(["prune", *map(str, args)])
+
+
+@pytest.fixture
+def refused(capsys):
+    def run(*args):
+        assert prune(*args) == 1
+        (line,) = capsys.readouterr().err.rpartition("\r")[2].splitlines()
+        return line
+
+    return run
+
+
+def test_default_run_writes_a_model_that_stands_alone(tmp_path, capsys, device):
+    assert prune("--out", tmp_path, "--device", device) == 0
+    printed = capsys.readouterr().out
+    assert all(words in printed for words in ("a sample of MNIST", "--dataset mnist", "compression", "ensemble", "NLL"))
+    result, w = json.loads((tmp_path / "result.json").read_text()), load_file(tmp_path / "model.safetensors")
+    test = datasets.load("sample", None)[1]
+    hidden = ((test.images / 255 - 0.1307) / 0.3081 @ w["fc1.weight"].T + w["fc1.bias"]).relu()
+    accuracy = ((hidden @ w["fc2.weight"].T + w["fc2.bias"]).argmax(1) == test.labels).double().mean().item()
+    assert accuracy == pytest.approx(result["posterior_mean"]["accuracy"], abs=0.0011) and accuracy > 0.9
+    assert (
+        result["compression"] == 158_800 / int(w["fc1.weight"].count_nonzero() + w["fc2.weight"].count_nonzero()) > 54.2
+    )
+    assert result["batches"] == sum(result["config"][stage]["batches"] for stage in ("sparsify", "sample"))
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["model.safetensors", "pruning.png", "result.json"]
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_every_sampler_learns_and_resumes_in_both_stages(sampler, config, tmp_path):
+    config.write_text(f'sampler = "{sampler}"\nshift = 0.2\nvalidation = 500\n{SHORT}', encoding="utf-8")
+    splits = datasets.load("sample", None)
+    run = Run(read_config(config), *splits, torch.device("cpu"))
+    while run.done < run.total:
+        if run.done in (53, 82):
+            checkpoint.save(tmp_path / str(run.done), run.state_dict())
+        run.advance()
+    result, _ = run.finish()
+    assert result["ensemble"]["accuracy"] > 0.6 and result["scored_on"] == "validation"
+    for stop in (53, 82):
+        run = Run(read_config(config), *splits, torch.device("cpu"))
+        run.load_state_dict(checkpoint.load(tmp_path / str(stop)))
+        while run.done < run.total:
+            run.advance()
+        assert run.finish()[0] == result
+
+
+def test_resume_after_ctrl_c_and_after_a_kill(config, tmp_path, refused):
+    config.write_text(SHORT.replace("60", "400"), encoding="utf-8")
+    out = tmp_path / "broken"
+    for stop, status, arguments in ((signal.SIGINT, 130, [config, "--seed", "3"]), (signal.SIGKILL, -9, ["--resume"])):
+        code = "import sys, signal; signal.signal(2, signal.default_int_handler); from qsgmc import cli; "
+        code += "cli.job.CHECKPOINT_SECONDS = 0.1; sys.exit(cli.main())"
+        done = job.stored(out)["run"]["done"] if out.exists() else 0
+        process = subprocess.Popen(
+            [sys.executable, "-c", code, "prune", "--out", out, *arguments], env=ENV, stderr=subprocess.PIPE
+        )
+        while process.poll() is None and not (
+            (out / job.CHECKPOINT).exists() and job.stored(out)["run"]["done"] > done
+        ):
+            time.sleep(0.05)
+        process.send_signal(stop)
+        assert b"Traceback" not in process.communicate()[1] and process.returncode == status
+    assert "add --resume" in refused(config, "--out", out)
+    assert "seed is 0, but was 3" in refused(config, "--out", out, "--resume")
+    assert prune("--out", out, "--resume") == prune(config, "--seed", 3, "--out", tmp_path / "whole") == 0
+    assert (out / "result.json").read_text() == (tmp_path / "whole" / "result.json").read_text()
+    torch.testing.assert_close(load_file(out / job.MODEL), load_file(tmp_path / "whole" / job.MODEL), rtol=0, atol=0)
+    assert "already holds a run" in refused("--out", out)
+    assert prune("--out", out, "--resume") == 0
+
+
+def test_format_1_runs_still_open(tmp_path, refused, capsys):
+    out = shutil.copytree(FIXTURES / "run-1", tmp_path / "run")
+    assert prune("--resume", "--out", out) == 0
+    assert "weights left  300 of" in capsys.readouterr().out
+    expected = json.loads((out / job.RESULT).read_text())
+    (out / job.RESULT).unlink()
+    assert prune(FIXTURES / "config-1.toml", "--resume", "--out", out) == 0
+    assert json.loads((out / job.RESULT).read_text())["config"] == expected["config"]
+    (out / job.RESULT).unlink()
+    (out / job.CHECKPOINT).write_bytes((FIXTURES / "run-1" / job.CHECKPOINT).read_bytes()[:-1] + b"!")
+    assert "checkpoint.safetensors is damaged" in refused("--resume", "--out", out)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[sparsify]\nstrenght = 1", "did you mean 'sparsify.strength'"),
+        ("[sparsfy]\nlr = 1", "did you mean 'sparsify'"),
+        ("keep = 5", "did you mean 'prune.keep'"),
+        ('sampler = "qsgnt"', "did you mean 'qsgnht'"),
+        ('[sample]\nlr = "0.1"', "sample.lr must be a number"),
+        ("[sample]\nlr = nan", "sample.lr must be a finite number above 0"),
+        ("[sample]\nbatches = 1.5", "whole number"),
+        ("seed = true", "whole number"),
+        ("sample = 3", "must be a table"),
+        ("batch_size = 9999", "at most the 5000"),
+        ("validation = 5000", "below the 5000"),
+        ("format = 2", "upgrade"),
+        ("seed = = 1", "not valid TOML"),
+        ("[sparsify]\nlr = 1e30\nclip = 0", "diverged"),
+        ("[sparsify]\nbatches = 1\n[prune]\nthreshold = 9", "left a layer empty"),
+    ],
+)
+def test_bad_configs(text, message, config, refused):
+    config.write_text(text)
+    assert message in refused(config)
+
+
+@pytest.mark.parametrize(
+    ("args", "message"),
+    [
+        (["absent.toml"], "absent.toml: No such file"),
+        (["--device", "cuda:99"], "not available"),
+        (["--device", "abacus"], "not available"),
+        (["--device", "meta"], "not available"),
+        (["--seed", "-1"], "seed must be"),
+        (["--resume"], "needs --out"),
+        (["--resume", "--out", "absent"], "no run to resume"),
+        (["--dataset", "sample", "--download"], "ships with the package"),
+        (["--data-dir", "absent"], "add --download"),
+        (["--out", __file__], "is a file"),
+    ],
+)
+def test_bad_flags(args, message, refused):
+    assert message in refused(*args)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_configs_read_alike_however_they_were_saved(encoding, config):
+    expected = read_config(config)
+    config.write_bytes(SHORT.replace("\n", "\r\n").encode(encoding))
+    assert read_config(config) == expected
+
+
+@pytest.mark.parametrize(
+    ("name", "damage", "message"),
+    [
+        (IMAGES, lambda b: b[:-1], "truncated"),
+        (IMAGES, lambda b: b[:6], "truncated"),
+        (IMAGES, lambda b: gzip.compress(b, 1)[:-99], "truncated"),
+        (IMAGES, lambda b: b + b"0", "holds more"),
+        (IMAGES, lambda b: b[:4] + struct.pack(">3I", *[2**32 - 1] * 3) + b[16:], "claims"),
+        (IMAGES, lambda b: b[:8] + struct.pack(">2I", 14, 56) + b[16:], "14 by 56"),
+        (LABELS, lambda b: b[:4] + struct.pack(">I", 4999) + b[8:-1], "4999 labels"),
+        (LABELS, lambda b: b[:-1] + b"\x0a", "label 10"),
+        (LABELS, lambda b: b"<html>not found</html>", "not an IDX file"),
+        (LABELS, None, "there is no"),
+    ],
+)
+def test_bad_data_files_are_named(name, damage, message, flat, refused):
+    (flat / name).write_bytes(damage((flat / name).read_bytes())) if damage else (flat / name).unlink()
+    line = refused("--data-dir", flat)
+    assert message in line and name in line
+
+
+def test_open_settings_follow_the_size_of_the_data():
+    small, full = Config().sized(5000), Config().sized(60_000)
+    assert (small.sparsify.strength, small.sparsify.batches + small.sample.batches) == (2.5, 2000)
+    assert full.sparsify == read_config(ROOT / "configs" / "paper-budget.toml").sized(1).sparsify
+
+
+def test_dotted_names(flat):
+    for path in list(flat.iterdir()):
+        path.rename(flat / path.name.replace("-idx", ".idx"))
+    assert torch.equal(datasets.load("mnist", flat)[0].images, datasets.load("sample", None)[0].images)
+
+
+def test_download_from_a_local_server(config, tmp_path, monkeypatch, refused):
+    from torchvision.datasets import MNIST
+
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=datasets._SAMPLE)
+    with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        monkeypatch.setattr(MNIST, "mirrors", [f"http://127.0.0.1:{server.server_port}/"])
+        sums = [(name, hashlib.md5((datasets._SAMPLE / name).read_bytes()).hexdigest()) for name, _ in MNIST.resources]
+        monkeypatch.setattr(MNIST, "resources", sums)
+        try:
+            assert prune(config, "--download", "--data-dir", tmp_path / "data") == 0
+            monkeypatch.setattr(MNIST, "resources", [("absent.gz", "0")])
+            with pytest.raises(ValueError, match="could not download"):
+                datasets.load("mnist", tmp_path / "other", download=True)
+        finally:
+            server.shutdown()
+    assert (tmp_path / "data" / "MNIST" / "raw" / IMAGES).is_file()
+
+
+def test_all_of_mnist(data):
+    train, test = datasets.load("mnist", data("MNIST").parent)
+    assert train.images.shape == (60_000, 784) and test.labels[:4].tolist() == [7, 2, 1, 0]
+
+
+@pytest.mark.parametrize(
+    ("name", "budget", "compression"),
+    [("paper-budget", 5000, 100), ("smallest", 28_125, 200), ("accurate", 28_125, 70)],
+)
+def test_shipped_configs_keep_to_their_budgets(name, budget, compression):
+    config = read_config(ROOT / "configs" / f"{name}.toml")
+    assert config.batch_size == 64 and config.sparsify.batches + config.sample.batches <= budget
+    assert 158_800 / config.prune.keep >= compression and (config.sampler, config.validation) == ("qsgnht", 0)

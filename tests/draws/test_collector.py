@@ -1,0 +1,288 @@
+import copy
+import errno
+import gc
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+import tracemalloc
+
+import pytest
+import torch
+from helpers import ENV, FIXTURES, Job, assert_same, run_paths
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import nn
+
+import qsgmc
+from qsgmc import SampleCollector, Samples
+from qsgmc.draws import chunks, stores
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    monkeypatch.setattr(chunks, "_CHUNK_DRAWS", 3)
+
+
+def walk(size=2, **options):
+    x = torch.zeros(size, requires_grad=True)
+    x.grad = torch.zeros(size)
+    sampler = qsgmc.SGLD([x], num_data=1, seed=0)
+    return x, sampler, SampleCollector(sampler, {"x": x}, **options)
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@given(st.integers(0, 20), st.integers(1, 10), st.none() | st.integers(1, 5), st.integers(0, 100))
+def test_records_copies_at_the_right_steps(burn_in, thin, max_samples, steps):
+    x, sampler, collector = walk(burn_in=burn_in, thin=thin, max_samples=max_samples)
+    seen = [(sampler.step(), x.tolist())[1] for _ in range(steps)]
+    collector.close()
+    sampler.step()
+    assert collector.samples["x"].tolist() == [seen[burn_in + thin - 1 :: thin][-(max_samples or steps) :]]
+    assert not collector.samples["x"].requires_grad
+
+
+def test_buffers_are_in_the_draws_and_predict_uses_them():
+    model, inputs = nn.Sequential(nn.Linear(2, 3), nn.BatchNorm1d(3), nn.Dropout()), torch.randn(16, 2)
+    sampler, outputs = qsgmc.QSGNHT(model.parameters(), num_data=16), []
+    collector = SampleCollector(sampler, model)
+    for _ in range(4):
+        sampler.zero_grad()
+        model.train()(inputs).square().mean().backward()
+        sampler.step()
+        outputs.append(model.eval()(inputs))
+    assert collector.samples["1.num_batches_tracked"].tolist() == [[1, 2, 3, 4]]
+    model[1].train()
+    before = copy.deepcopy(model.state_dict())
+    mean, std = qsgmc.predict(model, collector.samples, inputs)
+    torch.testing.assert_close((mean, std), (torch.stack(outputs).mean(0), torch.stack(outputs).std(0, correction=0)))
+    assert_same(model.state_dict(), before)
+    assert [module.training for module in model] == [False, True, False]
+
+
+def test_predict_averages_probabilities_not_logits():
+    draws = Samples({"weight": torch.tensor([[0.99, 0.01], [0.5, 0.5]]).log().view(1, 2, 2, 1)})
+    mean, _ = qsgmc.predict(nn.Linear(1, 2, bias=False), draws, torch.ones(1), transform=lambda out: out.softmax(-1))
+    torch.testing.assert_close(mean, torch.tensor([0.745, 0.255]))
+    with pytest.raises(ValueError, match="has shape"):
+        qsgmc.predict(nn.Linear(2, 2), draws, torch.ones(2))
+    with pytest.raises(ValueError, match="no draws"):
+        qsgmc.predict(Job().model, Job().collector.samples, torch.ones(3))
+
+
+def test_chains_become_the_first_axis():
+    x = torch.zeros(3, 2, requires_grad=True)
+    sampler = qsgmc.QHMC([x], chains=3)
+    collector = SampleCollector(sampler, {"x": x, "constant": torch.ones(5)})
+    seen = run_paths(sampler, x, lambda x: x.square().sum(1), 4)
+    assert torch.equal(collector.samples["x"], seen.transpose(0, 1))
+    assert collector.samples["constant"].shape == (3, 4, 5) and collector.samples.stats["energy"].shape == (3, 4)
+
+
+@pytest.mark.parametrize("setup", ["QSGNHT", "QSGNHT-bf16", "HMC"])
+@pytest.mark.parametrize("max_samples", [None, 4])
+def test_a_folder_holds_what_memory_would(setup, max_samples, tmp_path, small_chunks):
+    expected = Job(setup, max_samples=max_samples).run(38).collector.samples
+    job = Job(setup, max_samples=max_samples, directory=tmp_path / "a").run(38)
+    assert_same(job.collector.samples, expected)
+    job.collector.close()
+    assert_same(Samples.load(tmp_path / "a"), expected)
+    assert len(chunks.chunk_files(tmp_path / "a")) == (2 if max_samples else 4)
+    both = Samples.stack([Samples.load(tmp_path / "a"), expected])
+    both.save(tmp_path / "b")
+    assert torch.equal(Samples.load(tmp_path / "b")["0.weight"], expected["0.weight"].repeat(2, 1, 1, 1))
+    with pytest.raises(FileExistsError, match="not empty"):
+        both.save(tmp_path / "b")
+
+
+def test_stack_refuses_runs_that_do_not_match():
+    with pytest.raises(ValueError, match="equally many"):
+        Samples.stack([Samples({"x": torch.zeros(1, n)}) for n in (2, 3)])
+    with pytest.raises(ValueError, match="same names"):
+        Samples.stack([Samples({name: torch.zeros(1, 2)}) for name in "xy"])
+
+
+def test_chunks_stay_under_32_megabytes(tmp_path):
+    _, sampler, collector = walk(3_000_000, directory=tmp_path)
+    with collector:
+        for _ in range(5):
+            sampler.step()
+    assert [round(path.stat().st_size / 1e6) for _, path in chunks.chunk_files(tmp_path)] == [24, 24, 12]
+
+
+def test_draws_reach_the_disk_even_when_the_loop_stalls(tmp_path, monkeypatch):
+    assert stores.FLUSH_SECONDS <= 60
+    monkeypatch.setattr(stores, "FLUSH_SECONDS", 0.05)
+    job = Job(directory=tmp_path).run(7)
+    deadline = time.monotonic() + 30
+    while not chunks.chunk_files(tmp_path) and time.monotonic() < deadline:
+        time.sleep(0.02)
+    assert_same(Samples.load(tmp_path), job.collector.samples)
+
+
+@pytest.mark.parametrize("options", [{"max_samples": 50}, {"directory": True}], ids=["newest", "folder"])
+def test_memory_is_flat(options, tmp_path, monkeypatch):
+    monkeypatch.setattr(chunks, "_CHUNK_DRAWS", 250)
+    _, sampler, _ = walk(**({"directory": tmp_path} if "directory" in options else options))
+    used = []
+    tracemalloc.start()
+    for _ in range(3):
+        for _ in range(750):
+            sampler.step()
+        gc.collect()
+        used.append(tracemalloc.get_traced_memory()[0])
+    tracemalloc.stop()
+    assert used[2] - used[1] < 20_000  # keeping 750 draws takes over ten times this
+
+
+@pytest.mark.parametrize("max_samples", [None, 2])
+@pytest.mark.parametrize("checkpoint_at", [0, 2, 17])
+def test_resume_neither_repeats_nor_skips(checkpoint_at, max_samples, tmp_path, small_chunks):
+    options = {"directory": tmp_path, "max_samples": max_samples}
+    first = Job(**options).run(checkpoint_at)
+    state = copy.deepcopy(first.state())
+    first.run(20).collector.close()
+    before = contents(tmp_path)
+    second = Job(seed=1, **options).load(state)
+    assert contents(tmp_path) == before
+    second.run(40 - checkpoint_at).collector.close()
+    assert_same(Samples.load(tmp_path), Job(max_samples=max_samples).run(40).collector.samples)
+    assert list((tmp_path / "superseded-1").iterdir())
+
+
+def test_resume_from_the_middle_of_a_chunk(tmp_path):
+    state = copy.deepcopy(Job(directory=tmp_path / "a").run(17).state())
+    Job(directory=tmp_path / "b").run(30).collector.close()
+    job = Job(directory=tmp_path / "b").load(state)
+    assert_same(job.collector.samples, Job().run(17).collector.samples)
+    job.run(23).collector.close()
+    assert_same(Samples.load(tmp_path / "b"), Job().run(40).collector.samples)
+
+
+def test_an_abandoned_collector_cannot_write_among_its_successors_draws(tmp_path):
+    first = Job(directory=tmp_path).run(17)
+    state = copy.deepcopy(first.state())
+    first.run(6)
+    Job(directory=tmp_path).load(state).run(23).collector.close()
+    with pytest.raises(FileExistsError, match="taken over"):
+        first.run(1)
+    first.collector.close()
+    assert_same(Samples.load(tmp_path), Job().run(40).collector.samples)
+
+
+KILLED = """
+import os, signal, sys, torch
+from helpers import Job
+from qsgmc.draws import chunks
+chunks._CHUNK_DRAWS = 3
+job = Job(directory=sys.argv[1]).run(17)
+torch.save(job.state(), sys.argv[2])
+job.run(9)
+os.replace = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+job.run(100)
+"""
+
+
+def test_sigkill_in_mid_write_loses_no_finished_chunk(tmp_path):
+    folder = tmp_path / "draws"
+    assert subprocess.run([sys.executable, "-c", KILLED, folder, tmp_path / "state.pt"], env=ENV).returncode == -9
+    assert list(folder.glob("*.partial"))
+    assert_same(Samples.load(folder), Job().run(26).collector.samples)
+    Job(directory=folder).load(torch.load(tmp_path / "state.pt", weights_only=True)).run(23).collector.close()
+    assert_same(Samples.load(folder), Job().run(40).collector.samples)
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
+def test_a_full_disk_names_the_file_and_loses_nothing(tmp_path, small_chunks):
+    job = Job(directory=tmp_path).run(20)
+    (tmp_path / "draws-000000000003.safetensors.partial").symlink_to("/dev/full")
+    with pytest.raises(OSError, match=r"draws-000000000003\.safetensors") as caught:
+        job.run(2)
+    assert caught.value.errno == errno.ENOSPC
+    assert Samples.load(tmp_path)["0.bias"].shape[1] == 3
+    job.run(18).collector.close()
+    assert_same(Samples.load(tmp_path), Job().run(40).collector.samples)
+
+
+@pytest.mark.parametrize("damage", [lambda b: b[:-9], lambda b: b"", lambda b: b[:-1] + bytes([b[-1] ^ 1]), None])
+def test_a_damaged_file_is_named(damage, tmp_path, small_chunks):
+    Job(directory=tmp_path).run(40).collector.close()
+    victim = tmp_path / "draws-000000000003.safetensors"
+    victim.write_bytes(damage(victim.read_bytes())) if damage else victim.unlink()
+    with pytest.raises(ValueError, match=victim.name):
+        dict(Samples.load(tmp_path))
+    for start, path in chunks.chunk_files(tmp_path):
+        if start:
+            path.unlink()
+    assert_same(Samples.load(tmp_path), Job().run(13).collector.samples)
+
+
+def test_a_folder_of_another_run_is_refused_untouched(tmp_path):
+    Job(directory=tmp_path / "a").run(10).collector.close()
+    foreign = Job(seed=1, directory=tmp_path / "b").run(10).state()
+    before, job = contents(tmp_path), Job(directory=tmp_path / "a")
+    for act in (
+        lambda: job.run(1),
+        lambda: job.collector.load_state_dict(foreign["collector"]),
+        lambda: walk(directory=tmp_path / "a"),
+    ):
+        with pytest.raises(FileExistsError, match="another run"):
+            act()
+    with pytest.raises(FileExistsError, match="other files"):
+        Job(directory=tmp_path)
+    with pytest.raises(TypeError, match="cannot be copied"):
+        copy.deepcopy(job)
+    assert contents(tmp_path) == before
+    assert_same(job.model.state_dict(), Job().model.state_dict())
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: Job(thin=2).collector.state_dict(), "'thin': 2"),
+        (lambda: walk(burn_in=4, thin=3)[2].state_dict(), "another model"),
+        (lambda: Job().collector.state_dict() | {"format": 2}, "upgrade"),
+        (lambda: Job().sampler.state_dict(), "no qsgmc format"),
+    ],
+)
+def test_a_foreign_state_is_refused_with_nothing_changed(make, message):
+    job = Job().run(10)
+    with pytest.raises(ValueError, match=message):
+        job.collector.load_state_dict(make())
+    assert_same(job.state(), Job().run(10).state())
+
+
+def test_format_1_folders_still_open(tmp_path):
+    samples = Samples.load(FIXTURES / "samples-1")
+    assert samples["x"].tolist() == torch.arange(12.0).view(2, 3, 2).tolist()
+    assert samples.stats["energy"].tolist() == [[1, 1, 1]] * 2
+    manifest = shutil.copytree(FIXTURES / "samples-1", tmp_path / "newer") / "samples.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format": 2}))
+    with pytest.raises(ValueError, match="upgrade"):
+        Samples.load(manifest.parent)
+
+
+def test_a_chunk_that_another_process_wrote_is_not_overwritten(tmp_path, small_chunks):
+    job = Job(directory=tmp_path).run(13)
+    theirs = tmp_path / "draws-000000000003.safetensors"
+    theirs.write_bytes(b"theirs")
+    with pytest.raises(FileExistsError, match="another process"):
+        job.run(9)
+    assert theirs.read_bytes() == b"theirs"
+    theirs.unlink()
+    job.run(18).collector.close()
+    assert_same(Samples.load(tmp_path), Job().run(40).collector.samples)
+
+
+@pytest.mark.parametrize("lost", [[0], [3], [6], [3, 6], [0, 3, 6]], ids=str)
+def test_a_resume_names_a_missing_chunk(lost, tmp_path, small_chunks):
+    state = Job(directory=tmp_path).run(31).state()
+    for start in lost:
+        chunks.chunk_path(tmp_path, start).unlink()
+    with pytest.raises(ValueError, match=rf"0{lost[0]}\.safetensors is missing"):
+        Job(directory=tmp_path).collector.load_state_dict(state["collector"])
