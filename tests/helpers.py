@@ -2,6 +2,7 @@ import math
 import os
 import subprocess
 import sys
+from dataclasses import dataclass
 from pathlib import Path
 
 import torch
@@ -9,7 +10,7 @@ from torch import nn
 
 import qsgmc
 from qsgmc.mass import LogNormal, Mixture
-from qsgmc.priors import Lp, Normal
+from qsgmc.priors import Lp, Normal, Prior
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -96,6 +97,30 @@ SETUPS = {
 }
 
 
+@dataclass(frozen=True)
+class StudentT(Prior):
+    degrees: float
+    scale: float = 1.0
+
+    def energy(self, weights):
+        return (self.degrees + 1) / 2 * (weights / self.scale).square().div(self.degrees).log1p().sum()
+
+
+def with_mask(params):
+    first, *rest = params
+    return [{"params": first, "mask": torch.arange(12).view(4, 3) % 5 > 0}, {"params": rest, "prior": StudentT(4)}]
+
+
+# What format 1 could not hold.
+LATER_SETUPS = {
+    "QSGNHT-mask": lambda p: qsgmc.QSGNHT(with_mask(p), 0.01, num_data=32, prior=Normal(0.1, "start")),
+    "SGLD-mask-bf16": lambda p: qsgmc.SGLD(with_mask(p), 0.01, num_data=32, prior=Normal(0.1, "start")),
+    "QHMC-mask": lambda p: qsgmc.QHMC(with_mask(p), prior=Normal(0.1, "start"), warmup=20, path_length=2),
+    "HMC-start": lambda p: qsgmc.HMC(p, prior=Normal(0.1, "start"), path_length=2),
+}
+ALL_SETUPS = SETUPS | LATER_SETUPS
+
+
 class Job:
     """A small regression network, its sampler and its collector."""
 
@@ -104,7 +129,7 @@ class Job:
         dtype = torch.bfloat16 if "bf16" in setup else torch.float32
         self.model = nn.Sequential(nn.Linear(3, 4), nn.Tanh(), nn.Linear(4, 1)).to(dtype)
         self.inputs = torch.linspace(-1, 1, 96).view(3, 32).T.mul(7).sin().to(dtype)
-        self.sampler = SETUPS[setup](self.model.parameters())
+        self.sampler = ALL_SETUPS[setup](self.model.parameters())
         self.collector = qsgmc.SampleCollector(self.sampler, self.model, **{"burn_in": 4, "thin": 3, **collector})
 
     def closure(self):

@@ -10,7 +10,7 @@ import shutil
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
-from helpers import FIXTURES, SETUPS, Job, assert_same, python
+from helpers import FIXTURES, LATER_SETUPS, SETUPS, Job, assert_same, python
 from public_api import describe
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
@@ -43,6 +43,14 @@ def test_format_1_states_still_load(setup, states):
     job = Job(setup, seed=5).load(stored)
     assert_same(job.sampler.state_dict()["state"], stored["sampler"]["state"])
     assert_same(job.collector.state_dict(), stored["collector"])
+    assert job.run(2).sampler.param_groups[0]["step"] == 19
+
+
+@pytest.mark.parametrize("setup", LATER_SETUPS)
+def test_format_2_states_still_load(setup):
+    stored = torch.load(FIXTURES / "states-2.pt", weights_only=True)[setup]
+    job = Job(setup, seed=5).load(stored)
+    assert_same(job.sampler.state_dict(), stored["sampler"])
     assert job.run(2).sampler.param_groups[0]["step"] == 19
 
 

@@ -3,8 +3,8 @@
 import contextlib
 import json
 import os
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from ._checks import readable_format
 
@@ -32,11 +32,11 @@ def write_atomically(path: Path, content: bytes) -> None:
             os.close(folder)
 
 
-def write_json(path: Path, content: dict[str, Any]) -> None:
+def write_json(path: Path, content: Mapping[str, object]) -> None:
     write_atomically(path, (json.dumps(content, indent=1) + "\n").encode())
 
 
-def read_json(path: Path, newest_format: int, keys: tuple[str, ...]) -> dict[str, Any]:
+def read_json(path: Path, newest_format: int, keys: tuple[str, ...]) -> dict[str, object]:
     """A stored object that has a format version this release reads, and all of `keys`."""
     try:
         content = json.loads(path.read_bytes())

@@ -1,9 +1,14 @@
 """Random numbers as pure functions of (seed, stream, step), so that there is no generator state to save."""
 
+import hashlib
+
+import numpy as np
 import torch
 
 _MASK = 2**64 - 1
 _ODD_STRIDE = 0x9E3779B97F4A7C15
+# Where the Mersenne Twister's words lie in the state of torch's CPU generator, counted in 64-bit words.
+_TWISTER = slice(3, 3 + 624)
 
 # The first word of a stream's name: what its numbers are for.
 MASS, STEP, PATH, BATCHES = range(4)
@@ -25,10 +30,22 @@ def uniform(*words: int) -> float:
     return ((mix(*words) >> 12) + 0.5) / 2**52
 
 
-def generator(device: torch.device, stream: tuple[int, ...], step: int) -> torch.Generator:
-    """A private generator for one step of one stream.
+def strided_seed(stream: tuple[int, ...], step: int) -> int:
+    """A 64-bit seed. Within one stream, even its low 32 bits repeat only after 2**32 steps."""
+    return (mix(*stream) + step * _ODD_STRIDE) & _MASK
 
-    The CPU generator reads 32 bits of its seed. Hashing the step too would repeat a seed within a long
-    run; an odd stride visits all 2**32 first.
-    """
-    return torch.Generator(device).manual_seed((mix(*stream) + step * _ODD_STRIDE) & _MASK)
+
+def wide_key(stream: tuple[int, ...], words: int) -> np.ndarray:
+    """Hash a stream's name to any number of 32-bit words."""
+    return np.frombuffer(hashlib.shake_128(repr(stream).encode()).digest(4 * words), "<u4")
+
+
+def generator(device: torch.device, stream: tuple[int, ...], step: int) -> torch.Generator:
+    """A private generator for one step of one stream."""
+    made = torch.Generator(device).manual_seed(strided_seed(stream, step))
+    if device.type == "cpu":
+        # It reads 32 bits of a seed, so some chains would be shifted copies of others. Fill all of its state.
+        state = made.get_state()
+        state.numpy().view(np.uint64)[_TWISTER] = wide_key((*stream, step), 624)
+        made.set_state(state)
+    return made

@@ -1,4 +1,4 @@
-"""Sums that float32 gets wrong."""
+"""The precision of sums and of state."""
 
 import torch
 from torch import Tensor
@@ -14,6 +14,6 @@ def exact(values: Tensor) -> Tensor:
     return values.cpu().double() if values.device.type == "mps" else values.double()
 
 
-def segment_sums(values: Tensor, sizes: list[int]) -> Tensor:
-    """Sums over consecutive runs of non-negative `values`, in one batched operation."""
-    return torch.stack(torch._foreach_norm(values.to(widest(values.device)).split(sizes), 1))
+def working(dtype: torch.dtype) -> torch.dtype:
+    """The dtype in which weights move. Half precision would lose small moves."""
+    return torch.promote_types(dtype, torch.float32)

@@ -3,7 +3,6 @@
 import codecs
 import tomllib
 from pathlib import Path
-from typing import Any
 
 
 def _encoding(content: bytes) -> str:
@@ -15,7 +14,7 @@ def _encoding(content: bytes) -> str:
     return {0: "utf-16-be", 1: "utf-16-le"}.get(content[:2].find(0), "utf-8-sig")
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> dict[str, object]:
     content = path.read_bytes()
     try:
         text = content.decode(_encoding(content))

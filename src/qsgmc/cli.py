@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import torch
 from tqdm.auto import tqdm
@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 from .benchmark import job, report
 from .benchmark.config import SAMPLERS, Config, from_table, read_config
 from .benchmark.data import DATASETS
+from .benchmark.records import Stored
 
 _SAMPLE_NOTE = """
 This was a sample of MNIST: 5,000 training and 1,000 test images. For the full set, run
@@ -65,7 +66,7 @@ def _device(name: str) -> torch.device:
     return device
 
 
-def _config(args: argparse.Namespace, stored: dict[str, Any]) -> Config:
+def _config(args: argparse.Namespace, stored: Stored) -> Config:
     base = read_config(args.config) if args.config else from_table(stored.get("config", {}))
     flags = {name: value for name in ("dataset", "sampler", "seed") if (value := getattr(args, name)) is not None}
     if (args.data_dir or args.download) and flags.get("dataset", base.dataset) == "sample":
@@ -78,9 +79,9 @@ def _config(args: argparse.Namespace, stored: dict[str, Any]) -> Config:
 def _prune(args: argparse.Namespace) -> None:
     if args.resume and args.out is None:
         raise ValueError("--resume needs --out, the folder of the run")
-    stored = job.stored(args.out) if args.resume else {}
+    stored: Stored = job.stored(args.out) if args.resume else {}
     config, device = _config(args, stored), _device(args.device or stored.get("device", "cpu"))
-    data_dir = args.data_dir or (Path(stored["data_dir"]) if stored.get("data_dir") else None)
+    data_dir = args.data_dir or (Path(folder) if (folder := stored.get("data_dir")) else None)
     try:
         result = job.execute(config, device, data_dir, args.download, args.out, stored or None)
     except FloatingPointError as error:

@@ -3,39 +3,23 @@
 A vector or a matrix runs over a parameter group's tensors, flattened in order.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._checks import boolean, real
+from ._checks import Numbers, array, boolean, real, same
 
 __all__ = ["Fixed", "LogNormal", "Mixture"]
 
 
-def _values(name: str, value: Any, max_dims: int) -> float | Tensor:
-    """A float, or a private float64 CPU copy of an array."""
-    if isinstance(value, int | float):
-        return real(name, value)
-    try:
-        values = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
-    except (TypeError, ValueError, RuntimeError):
-        raise TypeError(f"{name} must be a number or an array of numbers, got {value!r}") from None
-    if values.ndim > max_dims or values.numel() == 0:
-        kinds = "a number, a vector or a matrix" if max_dims == 2 else "a number or a vector"
-        raise ValueError(f"{name} must be {kinds}, got shape {tuple(values.shape)}")
-    if not values.isfinite().all():
-        raise ValueError(f"{name} must be finite, got {value!r}")
-    return values.item() if values.ndim == 0 else values
-
-
 class _Law:
-    """Compares by value. `_shape` is () for a scalar law, else that of its largest vector or matrix."""
+    """Compares by value."""
 
     _shape: tuple[int, ...]
 
-    def _set(self, **values: Any) -> None:
+    def _set(self, **values: object) -> None:
         for name, value in values.items():
             object.__setattr__(self, name, value)
 
@@ -45,25 +29,24 @@ class _Law:
             raise ValueError(f"the parts of a {type(self).__name__} mass must have one size, got {sorted(sizes)}")
         self._set(_shape=max(shapes, key=len))
 
-    def __eq__(self, other: Any) -> bool:
+    def __eq__(self, other: object) -> bool:
         if type(other) is not type(self):
             return NotImplemented
-        pairs = [(value, vars(other)[name]) for name, value in vars(self).items()]
-        return all(type(a) is type(b) and (a.equal(b) if isinstance(a, Tensor) else a == b) for a, b in pairs)
+        return all(same(value, vars(other)[name]) for name, value in vars(self).items())
 
     def __hash__(self) -> int:
         return hash((type(self), self._shape))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Fixed(_Law):
     """A scalar, a diagonal, or (for QHMC) a positive definite matrix."""
 
-    mass: Any = 1.0
+    mass: float | Tensor = 1.0
 
-    def __post_init__(self) -> None:
-        mass = _values("mass", self.mass, max_dims=2)
-        if isinstance(mass, float):
+    def __init__(self, mass: Numbers = 1.0) -> None:
+        mass = array("mass", mass, max_dims=2)
+        if not isinstance(mass, Tensor):
             real("mass", mass, above=0)
         elif mass.ndim == 1:
             real("every entry of a diagonal mass", mass.min(), above=0)
@@ -76,7 +59,7 @@ class Fixed(_Law):
         self._set(mass=mass, _shape=tuple(getattr(mass, "shape", ())))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class LogNormal(_Law):
     """`max(floor, 10 ** N(mu, sigma**2))`.
 
@@ -84,41 +67,45 @@ class LogNormal(_Law):
     `mu` and `sigma` may then be vectors.
     """
 
-    mu: Any = 0.0
-    sigma: Any = 0.5
+    mu: float | Tensor = 0.0
+    sigma: float | Tensor = 0.5
     floor: float = 0.0
     diagonal: bool = False
 
-    def __post_init__(self) -> None:
-        mu, sigma = _values("mu", self.mu, max_dims=1), _values("sigma", self.sigma, max_dims=1)
-        real("sigma", sigma if isinstance(sigma, float) else sigma.min(), at_least=0)
-        self._set(mu=mu, sigma=sigma, floor=real("floor", self.floor, at_least=0))
+    def __init__(self, mu: Numbers = 0.0, sigma: Numbers = 0.5, floor: float = 0.0, diagonal: bool = False) -> None:
+        mu, sigma = array("mu", mu, max_dims=1), array("sigma", sigma, max_dims=1)
+        real("sigma", sigma.min() if isinstance(sigma, Tensor) else sigma, at_least=0)
+        self._set(mu=mu, sigma=sigma, floor=real("floor", floor, at_least=0), diagonal=boolean("diagonal", diagonal))
         self._set_shape([tuple(getattr(part, "shape", ())) for part in (mu, sigma)])
-        if not boolean("diagonal", self.diagonal) and self._shape:
+        if not diagonal and self._shape:
             raise ValueError("mu and sigma may be vectors only with diagonal=True")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Mixture(_Law):
     """One of several fixed masses, with probability in proportion to `weights`: M-QHMC."""
 
-    masses: Any
-    weights: Any = None
+    masses: tuple[Fixed, ...]
+    weights: tuple[float, ...] = ()
 
-    def __post_init__(self) -> None:
+    def __init__(self, masses: Iterable[Fixed | Numbers], weights: Iterable[float] | None = None) -> None:
         try:
-            given = list(self.masses)
+            given = list(masses)
         except TypeError:
-            raise TypeError(f"masses must be a list of fixed masses, got {self.masses!r}") from None
+            raise TypeError(f"masses must be a list of fixed masses, got {masses!r}") from None
         if not given:
             raise ValueError("masses must hold at least one mass")
-        masses = tuple(mass if isinstance(mass, Fixed) else Fixed(mass) for mass in given)
-        shares = [1.0] * len(masses) if self.weights is None else self.weights
-        weights = tuple(real("each of weights", share, at_least=0) for share in shares)
-        if len(weights) != len(masses) or not sum(weights):
-            raise ValueError(f"weights must be {len(masses)} numbers that are not all 0, got {self.weights!r}")
-        self._set(masses=masses, weights=weights)
-        self._set_shape([mass._shape for mass in masses])
+        parts = tuple(mass if isinstance(mass, Fixed) else Fixed(mass) for mass in given)
+        shares = [1.0] * len(parts) if weights is None else [real("each of weights", w, at_least=0) for w in weights]
+        if len(shares) != len(parts) or not sum(shares):
+            raise ValueError(f"weights must be {len(parts)} numbers that are not all 0, got {weights!r}")
+        self._set(masses=parts, weights=tuple(shares))
+        self._set_shape([part._shape for part in parts])
 
 
 Mass = Fixed | LogNormal | Mixture
+
+
+def shape_of(law: Mass) -> tuple[int, ...]:
+    """() for a scalar law, else the shape of its largest vector or matrix."""
+    return law._shape

@@ -1,38 +1,129 @@
-"""Priors on the weights. Each acts on every value by itself."""
+"""Priors on the weights."""
 
-from dataclasses import dataclass
+import copy
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ._checks import real
+from ._checks import Numbers, array, real, same
 
-__all__ = ["Lp", "Normal"]
+__all__ = ["Lp", "Normal", "Prior"]
 
 
-@dataclass(frozen=True)
-class Normal:
-    """Energy `sum(w**2) / (2 * std**2)`."""
+class PowerLaw(NamedTuple):
+    """The few numbers that a kernel needs of a prior whose energy is `scale / p * abs(w - mean)**p` for each value."""
 
-    std: float = 1.0
+    scale: float
+    p: float
+    smoothing: float = 0.0
+    mean: float = 0.0
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "std", real("std", self.std, above=0))
+    def energies(self, weights: Tensor) -> Tensor:
+        return self.scale / self.p * (weights - self.mean).abs().pow(self.p)
 
-    def energy(self, weights: Tensor) -> Tensor:
-        """The negative log density of all of `weights`, up to a constant."""
-        return self._energies(weights).sum()
+    @property
+    def is_linear(self) -> bool:
+        return self.p == 2 and not self.smoothing
 
     def force(self, weights: Tensor) -> Tensor:
-        """What a sampler adds to the gradient: the slope of the energy."""
-        return weights / self.std**2
+        offsets = weights - self.mean if self.mean else weights
+        if self.is_linear:
+            return offsets * self.scale
+        size = (offsets.abs() + self.smoothing).clamp_min(torch.finfo(weights.dtype).tiny)
+        return offsets.sign() * size.pow(self.p - 1) * self.scale
 
-    def _energies(self, weights: Tensor) -> Tensor:
-        return weights.square() / (2 * self.std**2)
+
+def _depth(kind: type, method: str) -> int:
+    """How far up the ancestors of `kind` the method is defined."""
+    return next(depth for depth, base in enumerate(kind.__mro__) if method in vars(base))
+
+
+class Prior(ABC):
+    """The base of all priors. A subclass defines `energy`, and may define `force`.
+
+    Both get one whole parameter of one chain at a time, in its own shape, and must leave it unchanged.
+    """
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        if _depth(cls, "energy") < _depth(cls, "force"):  # the inherited force is the slope of another energy
+            cls.force = Prior.force  # type: ignore[method-assign]
+
+    @abstractmethod
+    def energy(self, weights: Tensor) -> Tensor:
+        """The negative log density of all of `weights`, up to a constant."""
+
+    def force(self, weights: Tensor) -> Tensor:
+        """What a sampler adds to the gradient: the slope of the energy, by default from autograd."""
+        with torch.inference_mode(False), torch.enable_grad():
+            point = weights.detach().clone().requires_grad_()
+            return slope(self, self.energy(point), point)
+
+    def _power_law(self) -> PowerLaw | None:
+        return None
+
+
+@dataclass(frozen=True, init=False)
+class Normal(Prior):
+    """Energy `sum((w - mean)**2) / (2 * std**2)`.
+
+    `mean` is a number, an array that broadcasts to each parameter, or "start": the weights at the first step.
+    """
+
+    std: float = 1.0
+    # By keyword, so that the fields of a subclass still follow `std`.
+    mean: float | Tensor | Literal["start"] = field(default=0.0, kw_only=True)
+
+    def __init__(self, std: float = 1.0, mean: Numbers | Literal["start"] = 0.0) -> None:
+        if isinstance(mean, str) and mean != "start":
+            raise ValueError(f'mean must be a number, an array or "start", got {mean!r}')
+        object.__setattr__(self, "std", std)
+        if not same(mean, 0.0):  # a subclass may have a `mean` of its own
+            object.__setattr__(self, "mean", mean)
+        self.__post_init__()
+
+    def __post_init__(self) -> None:
+        """Also runs for a subclass that is a dataclass, and so has an `__init__` of its own."""
+        object.__setattr__(self, "std", real("std", self.std, above=0))
+        if "mean" in vars(self) and not same(self.mean, "start"):
+            object.__setattr__(self, "mean", array("mean", self.mean))
+
+    def __eq__(self, other: object) -> bool:
+        if type(other) is not type(self):
+            return NotImplemented
+        return self.std == other.std and same(self.mean, other.mean)
+
+    def __hash__(self) -> int:
+        return hash((type(self), self.std))
+
+    def energy(self, weights: Tensor) -> Tensor:
+        return self._offsets(weights).square().sum() / (2 * self.std**2)
+
+    def force(self, weights: Tensor) -> Tensor:
+        return self._offsets(weights) / self.std**2
+
+    def _offsets(self, weights: Tensor) -> Tensor:
+        if isinstance(self.mean, str):
+            raise ValueError('only a sampler knows where mean="start" is; give that tensor as the mean instead')
+        if not isinstance(self.mean, Tensor):
+            return weights - self.mean
+        try:
+            return weights - self.mean.to(weights).expand(weights.shape)
+        except RuntimeError:
+            shapes = f"{tuple(self.mean.shape)}, which does not broadcast to {tuple(weights.shape)}"
+            raise ValueError(f"the mean of a Normal prior has shape {shapes}; give each parameter a group") from None
+
+    def _power_law(self) -> PowerLaw | None:
+        if isinstance(self.mean, Tensor):
+            return None
+        return PowerLaw(1 / self.std**2, 2.0, 0.0, 0.0 if isinstance(self.mean, str) else self.mean)
 
 
 @dataclass(frozen=True)
-class Lp:
+class Lp(Prior):
     """Energy `strength * sum(abs(w)**p)`, for 0 < p <= 2.
 
     Below p = 1 the slope is infinite at 0, so the force uses `(abs(w) + smoothing)**(p - 1)`, and is 0 at 0.
@@ -48,16 +139,48 @@ class Lp:
         object.__setattr__(self, "smoothing", real("smoothing", self.smoothing, at_least=0))
 
     def energy(self, weights: Tensor) -> Tensor:
-        """The negative log density of all of `weights`, up to a constant."""
-        return self._energies(weights).sum()
+        return self.strength * weights.abs().pow(self.p).sum()
 
     def force(self, weights: Tensor) -> Tensor:
-        """What a sampler adds to the gradient: the smoothed slope of the energy."""
-        size = (weights.abs() + self.smoothing).clamp_min(torch.finfo(weights.dtype).tiny)
-        return weights.sign() * size.pow(self.p - 1) * (self.strength * self.p)
+        return self._power_law().force(weights)
 
-    def _energies(self, weights: Tensor) -> Tensor:
-        return self.strength * weights.abs().pow(self.p)
+    def _power_law(self) -> PowerLaw:
+        return PowerLaw(self.strength * self.p, self.p, self.smoothing)
 
 
-Prior = Normal | Lp
+def power_law(prior: Prior | None) -> PowerLaw | None:
+    """The prior's numbers, unless it has none, or is a subclass with an energy or a force of its own."""
+    if prior is None:
+        return None
+    kind = type(prior)
+    if kind.__module__ != __name__ and min(_depth(kind, "energy"), _depth(kind, "force")) < _depth(kind, "_power_law"):
+        return None
+    return prior._power_law()
+
+
+def has_stale_energy(prior: Prior) -> bool:
+    """Whether a subclass has changed the force of a built-in prior, and left its energy as it was."""
+    kind = type(prior)
+    return kind.energy.__module__ == __name__ and _depth(kind, "force") < _depth(kind, "energy")
+
+
+def needs_start(prior: Prior | None) -> bool:
+    return isinstance(prior, Normal) and isinstance(prior.mean, str)
+
+
+def centred(prior: Prior, start: Tensor | None) -> Prior:
+    """`prior`, with `start` in the place of `mean="start"`."""
+    if start is not None:
+        prior = copy.copy(prior)
+        object.__setattr__(prior, "mean", start)
+    return prior
+
+
+def slope(prior: Prior, energy: object, point: Tensor) -> Tensor:
+    """The gradient at `point` of what `prior.energy` returned."""
+    if not isinstance(energy, Tensor) or not energy.requires_grad:
+        raise TypeError(
+            f"{type(prior).__name__}.energy must return a tensor that autograd can follow, got {energy!r}; "
+            "write it in torch operations, or define force as well"
+        )
+    return torch.autograd.grad(energy.sum(), point, materialize_grads=True)[0]

@@ -1,10 +1,11 @@
 """Learning-rate schedules for samplers."""
 
 import math
-from typing import Any
 
+from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
+from torch.optim.optimizer import StateDict
 
 from ._checks import integer, real
 
@@ -26,7 +27,7 @@ class Cyclical(LRScheduler):
         self.base_temperatures = [group["temperature"] for group in optimizer.param_groups]
         super().__init__(optimizer)
 
-    def get_lr(self) -> list[Any]:
+    def get_lr(self) -> list[float | Tensor]:
         phase = self.last_epoch % self.cycle_length / self.cycle_length
         return [base * (1 + math.cos(math.pi * phase)) / 2 for base in self.base_lrs]
 
@@ -38,7 +39,7 @@ class Cyclical(LRScheduler):
         super().step(epoch)
         self._set_temperatures()
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+    def load_state_dict(self, state_dict: StateDict) -> None:
         super().load_state_dict({**state_dict, "base_temperatures": list(state_dict["base_temperatures"])})
         # Building this scheduler put the optimizer at the start of a cycle.
         for group, lr in zip(self.optimizer.param_groups, self.get_lr(), strict=True):

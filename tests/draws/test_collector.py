@@ -18,7 +18,8 @@ from torch import nn
 
 import qsgmc
 from qsgmc import SampleCollector, Samples
-from qsgmc.draws import chunks, stores
+from qsgmc.draws import chunks
+from qsgmc.draws.stores import folder as folder_store
 
 
 @pytest.fixture
@@ -116,8 +117,8 @@ def test_chunks_stay_under_32_megabytes(tmp_path):
 
 
 def test_draws_reach_the_disk_even_when_the_loop_stalls(tmp_path, monkeypatch):
-    assert stores.FLUSH_SECONDS <= 60
-    monkeypatch.setattr(stores, "FLUSH_SECONDS", 0.05)
+    assert folder_store.FLUSH_SECONDS <= 60
+    monkeypatch.setattr(folder_store, "FLUSH_SECONDS", 0.05)
     job = Job(directory=tmp_path).run(7)
     deadline = time.monotonic() + 30
     while not chunks.chunk_files(tmp_path) and time.monotonic() < deadline:

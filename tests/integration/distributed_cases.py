@@ -7,12 +7,13 @@ import traceback
 import warnings
 from datetime import timedelta
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
-from helpers import SETUPS, Job, assert_matches, assert_same
+from helpers import ALL_SETUPS, Job, assert_matches, assert_same
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
@@ -20,7 +21,7 @@ from torch.distributed.fsdp import fully_shard
 
 import qsgmc
 from qsgmc.mass import Fixed
-from qsgmc.priors import Normal
+from qsgmc.priors import Normal, Prior
 
 CASES = {}
 
@@ -46,7 +47,7 @@ def spread(setup, wrap, seed=0, sampler=None, **collector):
     """The job on this rank's half of the batch."""
     job = Job(setup, seed)
     job.model, job.inputs = wrap(job.model), job.inputs.chunk(2)[dist.get_rank()]
-    job.sampler = (sampler or SETUPS[setup])(job.model.parameters())
+    job.sampler = (sampler or ALL_SETUPS[setup])(job.model.parameters())
     job.collector = qsgmc.SampleCollector(job.sampler, job.model, **{"burn_in": 4, "thin": 3, **collector})
     return job
 
@@ -108,7 +109,7 @@ def a_bad_gradient_on_one_shard_raises_on_all(setup, folder):
         job.sampler.step()
 
 
-@case("QSGNHT", "QSGNHT-diagonal", "QSGNHT-bf16", "SGLD", "QHMC-learning")
+@case("QSGNHT", "QSGNHT-diagonal", "QSGNHT-bf16", "SGLD", "QHMC-learning", "QSGNHT-mask", "QHMC-mask")
 def resumes_through_distributed_checkpoint(setup, folder):
     wrap = nn.parallel.DistributedDataParallel if "QHMC" in setup else shard
     on_disk = {"directory": folder / "draws"} if setup == "QSGNHT" else {}
@@ -143,6 +144,53 @@ def one_chain_for_each_rank(name, folder):
     dist.barrier()
     draws = qsgmc.Samples.stack(qsgmc.Samples.load(folder / str(rank)) for rank in range(2))["0.bias"]
     assert draws.shape == (2, 2, 4) and (draws[0] != draws[1]).all()
+
+
+@case("fused", "reference")
+def fsdp_takes_two_all_reduces_however_many_batches(variant, folder):
+    model = shard(nn.Sequential(*[nn.Linear(800, 800) for _ in range(4)]))
+    groups = [{"params": p, "lr": 0.01 * n} for n, p in enumerate(model.parameters(), 1)]
+    sampler = qsgmc.QSGNHT(groups, num_data=1, fused=variant == "fused")
+    for p in model.parameters():
+        p.grad = torch.zeros_like(p)
+    for _ in range(3):
+        with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as all_reduce:
+            sampler.step()
+        assert all_reduce.call_count == 2
+    assert_same(*gathered(sampler.stats))
+
+
+class Coupled(Prior):
+    def energy(self, weights):
+        return weights.sum().square()
+
+
+@case("fused", "reference")
+def fsdp_with_a_mask_and_priors_is_one_process(variant, folder):
+    def make(params):
+        first, second, *rest = params
+        groups = [{"params": first, "mask": torch.arange(12).view(4, 3) > 6}, {"params": second, "prior": Coupled()}]
+        options = {"num_data": 3, "temperature": 0, "prior": Normal(0.5, "start"), "fused": variant == "fused"}
+        return qsgmc.SGNHT([*groups, {"params": rest}], 0.05, **options)
+
+    job, alone = spread("SGNHT", shard, sampler=make).run(10), Job()
+    alone.sampler = make(alone.model.parameters())
+    expected = dict(alone.run(10).model.state_dict())
+    torch.testing.assert_close({k: v[0, -1] for k, v in job.collector.samples.items()}, expected)
+    torch.testing.assert_close(job.sampler.stats, alone.sampler.stats, rtol=1e-4, atol=1e-9)
+
+
+@case("QSGNHT", "QHMC")
+def cpu_weights_under_a_group_that_serves_only_cuda(name, folder):
+    group = dist.new_group(backend="cuda:gloo")
+
+    def make(params):
+        return getattr(qsgmc, name)(params, 0.01, num_data=1, seed=dist.get_rank(), process_group=group)
+
+    job = spread("QSGNHT", lambda model: model, sampler=make)
+    job.inputs = Job().inputs
+    assert_same(*gathered(job.run(5).model.state_dict()))
+    assert job.sampler.param_groups[0]["seed"] == 0
 
 
 if __name__ == "__main__":

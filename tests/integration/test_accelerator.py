@@ -1,6 +1,8 @@
 """What can be shown of GPU code without a GPU: fake CUDA tensors, under a checker that sees every operation."""
 
+import copy
 import math
+import weakref
 from collections import Counter
 
 import pytest
@@ -10,13 +12,13 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from qsgmc import QSGNHT, SGLD
+from qsgmc import QSGNHT, SGLD, SampleCollector
 from qsgmc import _noise as noise
 from qsgmc.benchmark.config import Config
 from qsgmc.benchmark.data import Split
 from qsgmc.benchmark.feed import Feed
 from qsgmc.hamiltonian import leapfrog, lp_map, metric
-from qsgmc.langevin import rule as langevin
+from qsgmc.langevin.backends import torch_ops
 from qsgmc.mass import Fixed, LogNormal, Mixture
 from qsgmc.priors import Lp, Normal
 from qsgmc.samplers import minibatch
@@ -77,6 +79,7 @@ def launches(kind=QSGNHT, tensors=3, dtype=torch.float32, steps=6, **options):
         *[{"kind": kind, "prior": Normal()} for kind in MINIBATCH],
         {"prior": Lp(1), "refresh": 0.5},
         {"temperature": 0},
+        {"prior": Normal(mean="start")},
         {"dtype": torch.bfloat16},
         {"mass": LogNormal(diagonal=True)},
     ],
@@ -99,8 +102,8 @@ def test_a_step_never_waits_and_its_launches_do_not_grow_with_the_tensors(option
     ],
 )
 def test_the_checker_catches_a_planted_fault(fault, fake, monkeypatch):
-    honest = langevin.overdamped_move
-    monkeypatch.setattr(langevin, "overdamped_move", lambda g, *rest: (fault(g), honest(g, *rest))[1])
+    honest = torch_ops.advance
+    monkeypatch.setattr(torch_ops, "advance", lambda flat, *rest: (fault(flat.gradient), honest(flat, *rest))[1])
     with pytest.raises(AssertionError, match=r"host sync|mixed"):
         launches(SGLD)
 
@@ -166,3 +169,82 @@ def test_a_bad_gradient_is_masked_and_raised_at_the_next_check(kind, device, mon
     with pytest.raises(FloatingPointError, match=r"step 5: .*parameter 1"):
         step(0.0)
     assert step(0.0) != before and torch.cat(params).isfinite().all()
+
+
+@pytest.mark.parametrize("kind", [QSGNHT, SGLD])
+@pytest.mark.parametrize(
+    "read",
+    [
+        lambda sampler, _: sampler.stats,
+        lambda sampler, _: sampler.state_dict(),
+        lambda sampler, _: copy.deepcopy(sampler),
+        lambda _, collector: collector.samples,
+        lambda _, collector: collector.state_dict(),
+        lambda _, collector: collector.close(),
+        lambda sampler, _: [sampler.step() for _ in range(3)],  # the next draw
+    ],
+)
+def test_a_bad_gradient_after_the_last_check_is_not_lost(kind, read, monkeypatch):
+    monkeypatch.setattr(torch.Tensor, "is_cpu", property(lambda _: False))
+    x = torch.ones(3, requires_grad=True)
+    sampler = kind([x], num_data=1)
+    collector = SampleCollector(sampler, {"x": x}, thin=5)
+    for step in range(1, 8):
+        x.grad = torch.full_like(x, math.nan if step > 5 else 0)
+        sampler.step()
+    with pytest.raises(FloatingPointError, match=r"step 6: .*and so were"):
+        read(sampler, collector)
+    assert collector.samples["x"].shape == (1, 1, 3)
+
+
+def test_no_copy_to_the_device_may_outlive_its_source(monkeypatch):
+    monkeypatch.setattr(noise, "generator", lambda *_: None)
+    copies = []
+
+    class Copies(TorchDispatchMode):
+        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+            if op is torch.ops.aten._to_copy.default and args[0].is_cpu and kwargs.get("device") == x.device:
+                copies.append(kwargs.get("non_blocking", False))
+            return op(*args, **(kwargs or {}))
+
+    x = torch.zeros(2, device="meta", requires_grad=True)
+    x.grad = torch.ones_like(x)
+    sampler = QSGNHT([x], num_data=1, seed=0, mass=Fixed([1, 2]))
+    with Copies():
+        for _ in range(6):
+            sampler.step()
+    assert copies and not any(copies) and len(copies) < 3
+
+
+class Temporaries(TorchDispatchMode):
+    """The most bytes that the tensors made under it held at one time."""
+
+    def __init__(self):
+        super().__init__()
+        self.sizes, self.peak = weakref.WeakKeyDictionary(), 0
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        result = op(*args, **(kwargs or {}))
+        given = {id(t.untyped_storage()) for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)}
+        for made in tree_leaves(result):
+            if isinstance(made, torch.Tensor) and id(storage := made.untyped_storage()) not in given:
+                self.sizes[storage] = storage.nbytes()
+        self.peak = max(self.peak, sum(self.sizes.values()))
+        return result
+
+
+@pytest.mark.parametrize("options", [{"prior": Lp(1)}, {"mass": LogNormal(diagonal=True)}], ids=["Lp", "diagonal"])
+def test_temporaries_do_not_grow_with_the_model(options, monkeypatch):
+    monkeypatch.setattr(noise, "generator", lambda *_: None)
+
+    def peak(rows):
+        params = [torch.empty(n, 4096, device="meta", dtype=torch.bfloat16, requires_grad=True) for n in (1, rows)]
+        for p in params:
+            p.grad = torch.empty_like(p)
+        sampler = QSGNHT(params, num_data=1, seed=0, **options)
+        sampler.step()
+        with Temporaries() as temporaries:
+            sampler.step()
+        return temporaries.peak
+
+    assert 2**20 < peak(128_256) < min(1.05 * peak(12_000), 2**30)

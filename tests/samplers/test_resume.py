@@ -4,7 +4,7 @@ import pickle
 
 import pytest
 import torch
-from helpers import SETUPS, Job, assert_same, python
+from helpers import ALL_SETUPS, Job, assert_same, python
 from torch import nn
 
 import qsgmc
@@ -19,14 +19,14 @@ torch.save({name: Job(name, seed=99).load(state).run(23).state() for name, state
 
 def test_every_sampler_resumes_in_a_new_process(tmp_path):
     # Step 17 is in mid-path, and in the middle of one stage or another of warm-up.
-    torch.save({name: Job(name).run(17).state() for name in SETUPS}, tmp_path / "state.pt")
+    torch.save({name: Job(name).run(17).state() for name in ALL_SETUPS}, tmp_path / "state.pt")
     python("-c", RESUME, tmp_path / "state.pt")
     resumed = torch.load(tmp_path / "state.pt", weights_only=True)
-    for name in SETUPS:
+    for name in ALL_SETUPS:
         assert_same(resumed[name], Job(name).run(40).state())
 
 
-@pytest.mark.parametrize("setup", SETUPS)
+@pytest.mark.parametrize("setup", ALL_SETUPS)
 def test_copies_go_on_alone(setup):
     job = Job(setup).run(17)
     copies = [copy.deepcopy(job), pickle.loads(pickle.dumps(job)), Job(setup, seed=1).load(job.state())]
@@ -61,7 +61,7 @@ def changed(edit):
         (lambda: Job("SGNHT").run(2).sampler.state_dict(), "from SGNHT"),
         (lambda: torch.optim.SGD(Job().model.parameters()).state_dict(), "not a qsgmc sampler"),
         (lambda: qsgmc.QSGNHT(nn.Linear(3, 4).parameters(), num_data=1).state_dict(), "another model"),
-        (lambda: changed(lambda s: s["param_groups"][0].update(format=2)), "upgrade"),
+        (lambda: changed(lambda s: s["param_groups"][0].update(format=99)), "upgrade"),
         (lambda: changed(lambda s: s["param_groups"][0].pop("seed")), "lacks"),
         (lambda: changed(lambda s: s["param_groups"][0].update(lr=-1)), "lr must be"),
         (lambda: changed(lambda s: s["state"][3].update(momentum=torch.zeros(5))), "damaged"),

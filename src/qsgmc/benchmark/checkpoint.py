@@ -3,7 +3,7 @@
 import json
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import safetensors
 import safetensors.torch
@@ -13,11 +13,12 @@ from torch import Tensor
 from .._checks import readable_format
 from .._files import write_atomically
 from ..draws.chunks import checksum
+from .records import Stored
 
 FORMAT = 1
 
 
-def _pack(value: Any, tensors: dict[str, Tensor]) -> Any:
+def _pack(value: object, tensors: dict[str, Tensor]) -> object:
     """JSON for `value`. Whatever JSON lacks becomes an object with one key, its kind."""
     if isinstance(value, Tensor):
         name = str(len(tensors))
@@ -30,7 +31,7 @@ def _pack(value: Any, tensors: dict[str, Tensor]) -> Any:
     return [_pack(item, tensors) for item in value] if isinstance(value, list) else value
 
 
-def _unpack(packed: Any, tensors: dict[str, Tensor]) -> Any:
+def _unpack(packed: object, tensors: dict[str, Tensor]) -> object:
     match packed:
         case {"tensor": name}:
             return tensors[name]
@@ -50,14 +51,14 @@ def _checksum(tree: str, tensors: dict[str, Tensor]) -> str:
     return str(total)
 
 
-def save(path: Path, state: dict[str, Any]) -> None:
+def save(path: Path, state: Stored) -> None:
     tensors: dict[str, Tensor] = {}
     tree = json.dumps(_pack(state, tensors))
     metadata = {"format": str(FORMAT), "tree": tree, "crc32": _checksum(tree, tensors)}
     write_atomically(path, safetensors.torch.save(tensors, metadata))
 
 
-def load(path: Path) -> dict[str, Any]:
+def load(path: Path) -> Stored:
     try:
         with safetensors.safe_open(path, "pt") as file:
             metadata, tensors = file.metadata(), {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
@@ -67,4 +68,4 @@ def load(path: Path) -> dict[str, Any]:
     readable_format(str(path), version, FORMAT)
     if metadata.get("crc32") != _checksum(metadata.get("tree", ""), tensors):
         raise ValueError(f"{path} is damaged: it does not match its checksum")
-    return _unpack(json.loads(metadata["tree"]), tensors)
+    return cast(Stored, _unpack(json.loads(metadata["tree"]), tensors))

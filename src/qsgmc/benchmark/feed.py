@@ -39,9 +39,9 @@ class Feed:
         size, seed = self._config.batch_size, self._config.seed
         epoch, place = divmod(number, self.size // size)
         if epoch != self._epoch:
-            order = torch.randperm(
-                self.size, generator=noise.generator(_CPU, (seed, noise.BATCHES), epoch), device=_CPU
-            )
+            # Part of the run folder's format: a stored run must meet the same batches when it goes on.
+            shuffler = torch.Generator().manual_seed(noise.strided_seed((seed, noise.BATCHES), epoch))
+            order = torch.randperm(self.size, generator=shuffler, device=_CPU)
             self._epoch, self._order = epoch, order.to(self.centre.device)
         rows = self._order[place * size : (place + 1) * size]
         images = self._images.index_select(0, rows)

@@ -2,7 +2,7 @@
 
 import time
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import safetensors.torch
 import torch
@@ -12,6 +12,7 @@ from .._files import read_json, write_atomically, write_json
 from ..draws.chunks import checksum
 from . import checkpoint, data, report
 from .config import Config, differences, from_table
+from .records import Result, Stored
 from .training import Run
 
 FORMAT = 1
@@ -29,10 +30,10 @@ def _check_is_free(out: Path) -> None:
         )
 
 
-def stored(out: Path) -> dict[str, Any]:
+def stored(out: Path) -> Stored:
     """What `out` holds of a run: its result if it has finished, else its last checkpoint."""
     if (out / RESULT).exists():
-        return read_json(out / RESULT, FORMAT, ("config", "posterior_mean", "ensemble"))
+        return cast(Stored, read_json(out / RESULT, FORMAT, ("config", "posterior_mean", "ensemble")))
     if not (out / CHECKPOINT).exists():
         raise FileNotFoundError(f"{out} holds no run to resume: there is no {CHECKPOINT}")
     return checkpoint.load(out / CHECKPOINT)
@@ -44,8 +45,8 @@ def execute(
     data_dir: Path | None = None,
     download: bool = False,
     out: Path | None = None,
-    resume: dict[str, Any] | None = None,
-) -> dict[str, Any]:
+    resume: Stored | None = None,
+) -> Result:
     """Run `config` to its end and return the result. `resume` is what `stored(out)` gave."""
     if resume is not None:
         asked, config = config, from_table(resume["config"])
@@ -57,7 +58,7 @@ def execute(
         _check_is_free(out)
     train, test = data.load(config.dataset, data_dir, download)
     run = Run(config, train, test, device)
-    header = {
+    header: Stored = {
         "config": run.config.as_table(),
         "device": str(device),
         "data_dir": None if data_dir is None else str(data_dir.absolute()),

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from .data import CLASSES, SIDE
+from .records import Scores
 
 _CALIBRATION_BINS = 15
 
@@ -33,7 +34,7 @@ class Network(nn.Module):
         return {name: tensor.detach().to("cpu", copy=True) for name, tensor in tensors.items()}
 
 
-def score(probabilities: Tensor, labels: Tensor) -> dict[str, float]:
+def score(probabilities: Tensor, labels: Tensor) -> Scores:
     """Accuracy, mean negative log-likelihood, and expected calibration error over equal bins of confidence."""
     probabilities, labels = probabilities.cpu().double(), labels.cpu()
     confidence, guesses = probabilities.max(1)

@@ -2,15 +2,17 @@
 
 import math
 import warnings
-from typing import Any
+from collections.abc import Callable
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.optim.optimizer import ParamsT
 
 from .._checks import SamplerWarning
 from ..draws.collector import SampleCollector
 from ..draws.predict import predict
+from ..draws.samples import size_of
 from ..mass import LogNormal
 from ..priors import Lp, Normal
 from ..pruning.prune import prune
@@ -21,7 +23,9 @@ from .config import WEIGHTS, Config
 from .data import Split
 from .feed import Feed, hold_out
 from .network import Network, score
+from .records import Progress, Result, RunState
 
+_WITH_MOMENTUM: dict[str, Callable[..., Sampler]] = {"qsgnht": QSGNHT, "sgnht": SGNHT, "sghmc": SGHMC}
 _HISTORY_POINTS = 40
 _HISTORY_IMAGES = 2000
 
@@ -41,34 +45,38 @@ class Run:
         self.config, self.feed = config, Feed(train, config, device)
         self._test_inputs, self._test_labels = self.feed.inputs(test.images), test.labels
         self.done, self.total = 0, config.sparsify.batches + config.sample.batches
-        self.history: list[dict[str, float]] = []
+        self.history: list[Progress] = []
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(config.seed)
             self.model = Network().to(device)
         self.collector: SampleCollector | None = None
         layers = (self.model.fc1, self.model.fc2)
-        groups: list[dict[str, Any]] = [
+        groups: list[dict[str, object]] = [
             {"params": [layer.weight for layer in layers]},
             {"params": [layer.bias for layer in layers]},
         ]
         self.sampler = self._new_sampler(groups, temperature=0.0, seed=2 * config.seed)
 
-    def _new_sampler(self, groups: list[dict[str, Any]], temperature: float, seed: int) -> Sampler:
+    def _new_sampler(self, groups: ParamsT, temperature: float, seed: int) -> Sampler:
         config, settings = self.config, self.config.mass
         law = LogNormal(settings.mu, settings.sigma, settings.floor)
-        shared: dict[str, Any] = {"num_data": self.feed.size, "temperature": temperature, "seed": seed}
-        paths: dict[str, Any] = {"momentum": config.momentum, "path_length": settings.path_length}
-        match config.sampler:
-            case "qsgnht":
-                return QSGNHT(groups, mass=law, **shared, **paths)
-            case "sgnht" | "sghmc":
-                return (SGNHT if config.sampler == "sgnht" else SGHMC)(groups, mass=10**settings.mu, **shared, **paths)
-            case "sgld":
-                return SGLD(groups, **shared)
-        with warnings.catch_warnings(action="ignore", category=SamplerWarning):  # the report tells of the bias
-            return PaperQSGNHT(
-                groups, mass=law, path_length=settings.path_length, temperature=temperature / self.feed.size, seed=seed
+        size, length = self.feed.size, settings.path_length
+        if config.sampler == "sgld":
+            return SGLD(groups, num_data=size, temperature=temperature, seed=seed)
+        if config.sampler != "paper":
+            kind = _WITH_MOMENTUM[config.sampler]
+            mass = law if kind is QSGNHT else 10**settings.mu
+            return kind(
+                groups,
+                num_data=size,
+                temperature=temperature,
+                seed=seed,
+                momentum=config.momentum,
+                mass=mass,
+                path_length=length,
             )
+        with warnings.catch_warnings(action="ignore", category=SamplerWarning):  # the report tells of the bias
+            return PaperQSGNHT(groups, mass=law, path_length=length, temperature=temperature / size, seed=seed)
 
     def _begin_sampling(self) -> None:
         settings = self.config.sample
@@ -101,7 +109,7 @@ class Run:
         inputs, labels = self.feed.batch(self.done)
         groups = self.sampler.param_groups
 
-        def closure() -> Any:
+        def closure() -> Tensor:
             self.sampler.zero_grad()
             loss = F.cross_entropy(self.model(inputs), labels)
             loss.backward()
@@ -109,7 +117,7 @@ class Run:
                 torch.nn.utils.clip_grad_norm_([p for group in groups for p in group["params"]], clip, foreach=True)
             return loss
 
-        def closure_with_prior() -> Any:
+        def closure_with_prior() -> Tensor:
             loss = closure().detach()
             for weight in groups[0]["params"]:
                 weight.grad.add_(prior.force(weight.detach()), alpha=1 / self.feed.size)
@@ -124,7 +132,7 @@ class Run:
             groups[0]["prior"] = prior
         for group in groups:
             group["lr"] = lr
-        self.sampler.step(closure_with_prior if on_paths else closure)
+        self.sampler.step(closure_with_prior if on_paths else closure)  # type: ignore[arg-type]
 
     @torch.no_grad()
     def _record(self) -> None:
@@ -135,7 +143,7 @@ class Run:
         self.history.append({"batches": self.done, "accuracy": accuracy, "compression": WEIGHTS / max(left, 1)})
 
     @torch.no_grad()
-    def finish(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    def finish(self) -> tuple[Result, dict[str, Tensor]]:
         """The results, and the dense tensors of the posterior-mean network, which the model now holds."""
         assert self.collector is not None
         samples = self.collector.samples
@@ -144,11 +152,11 @@ class Run:
             parameter.copy_(samples[name][0].mean(0))
         tensors = self.model.dense(self.feed.centre)
         left = sum(int(tensors[name].count_nonzero()) for name in ("fc1.weight", "fc2.weight"))
-        result = {
+        result: Result = {
             "config": self.config.as_table(),
             "seed": self.config.seed,
             "batches": self.done,
-            "draws": samples._size[1],
+            "draws": size_of(samples)[1],
             "scored_on": "validation" if self.config.validation else "test",
             "weights": WEIGHTS,
             "weights_left": left,
@@ -159,7 +167,7 @@ class Run:
         }
         return result, tensors
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> RunState:
         return {
             "done": self.done,
             "history": self.history,
@@ -168,7 +176,7 @@ class Run:
             "collector": None if self.collector is None else self.collector.state_dict(),
         }
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: RunState) -> None:
         if state["collector"] is not None:
             prune(self.model, threshold=0)
         self.model.load_state_dict(state["model"])

@@ -10,7 +10,7 @@ import re
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TypedDict, cast
 
 import safetensors
 import safetensors.torch
@@ -30,6 +30,14 @@ _CHUNK_NAME = re.compile(r"draws-(\d{12})\.safetensors")
 # For each key: the dtype's name, and the shape of one draw, chains first.
 Layout = dict[str, tuple[str, tuple[int, ...]]]
 Draw = dict[str, Tensor]
+
+
+class Manifest(TypedDict):
+    format: int
+    # Tells the run that writes here from others. None for draws that were saved whole.
+    run: int | None
+    max_samples: int | None
+    layout: Layout
 
 
 def layout_of(draw: Draw) -> Layout:
@@ -58,11 +66,11 @@ def write_manifest(folder: Path, layout: Layout, run: int | None = None, max_sam
     write_json(folder / MANIFEST, {"format": FORMAT, "run": run, "max_samples": max_samples, "layout": layout})
 
 
-def read_manifest(folder: Path) -> dict[str, Any]:
+def read_manifest(folder: Path) -> Manifest:
     path = folder / MANIFEST
     if not path.is_file():
         raise FileNotFoundError(f"{folder} holds no samples: there is no {path}")
-    manifest = read_json(path, FORMAT, ("run", "max_samples", "layout"))
+    manifest = cast(Manifest, read_json(path, FORMAT, ("run", "max_samples", "layout")))
     try:
         manifest["layout"] = {key: (dtype, tuple(shape)) for key, (dtype, shape) in manifest["layout"].items()}
         draws_per_chunk(manifest["layout"])
@@ -158,7 +166,7 @@ def chunk_files(folder: Path) -> list[tuple[int, Path]]:
     return sorted((int(match[1]), folder / match[0]) for match in matches if match)
 
 
-def open_chunks(folder: Path, manifest: dict[str, Any], before: float = math.inf) -> list[FileChunk]:
+def open_chunks(folder: Path, manifest: Manifest, before: float = math.inf) -> list[FileChunk]:
     """The chunks that start before draw `before`, checked to follow one another."""
     chunks = [FileChunk.open(path, start, manifest["layout"]) for start, path in chunk_files(folder) if start < before]
     expected = chunks[0].start if chunks and manifest["max_samples"] else 0

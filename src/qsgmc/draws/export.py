@@ -1,14 +1,18 @@
 """Draws to ArviZ, which is imported on first use."""
 
 from collections.abc import Mapping
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
+# An object of ArviZ or pandas. They are optional, and ArviZ's class changes with its version.
+Foreign: TypeAlias = Any
 
-def _arviz() -> Any:
+
+def _arviz() -> ModuleType:
     try:
         import arviz
     except ImportError as error:
@@ -20,14 +24,14 @@ def _arrays(tensors: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
     return {name: (t.float() if t.dtype is torch.bfloat16 else t).numpy() for name, t in tensors.items()}
 
 
-def to_arviz(draws: Mapping[str, Tensor], stats: Mapping[str, Tensor]) -> Any:
+def to_arviz(draws: Mapping[str, Tensor], stats: Mapping[str, Tensor]) -> Foreign:
     arviz = _arviz()
     groups = {name: _arrays(tensors) for name, tensors in (("posterior", draws), ("sample_stats", stats)) if tensors}
     # ArviZ 0.x takes the 1.x form too, and silently builds the wrong data from it.
     return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
 
 
-def summary(draws: Mapping[str, Tensor], interval: float) -> Any:
+def summary(draws: Mapping[str, Tensor], interval: float) -> Foreign:
     arviz = _arviz()
     import pandas  # type: ignore[import-untyped]
 

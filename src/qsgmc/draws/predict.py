@@ -1,20 +1,19 @@
 """Predictions averaged over draws."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._precision import widest
 from .models import named_tensors, plain_name, unwrap
-from .samples import Samples
+from .samples import Samples, each_draw, size_of
 
 
 def _check_fit(samples: Samples, tensors: dict[str, Tensor]) -> None:
-    if 0 in samples._size:
+    if 0 in size_of(samples):
         raise ValueError("there are no draws to predict from; has the chain run past burn_in + thin steps?")
-    for name, draw in next(samples._each_draw()).items():
+    for name, draw in next(each_draw(samples)).items():
         if name not in tensors:
             raise ValueError(f"the draws hold {name!r}, but the model has only {list(tensors)}")
         if draw.shape != tensors[name].shape:
@@ -24,7 +23,7 @@ def _check_fit(samples: Samples, tensors: dict[str, Tensor]) -> None:
 
 @torch.no_grad()
 def predict(
-    model: nn.Module, samples: Mapping[str, Tensor], inputs: Any, *, transform: Callable[[Any], Tensor] | None = None
+    model: nn.Module, samples: Mapping[str, Tensor], inputs: object, *, transform: Callable[..., Tensor] | None = None
 ) -> tuple[Tensor, Tensor]:
     """The mean and standard deviation, over all draws, of `transform(model(inputs))` in eval mode.
 
@@ -42,9 +41,7 @@ def predict(
     modes = [(module, module.training) for module in model.modules()]
     model.eval()
     try:
-        mean: Any = 0.0
-        squares: Any = 0.0
-        for count, draw in enumerate(samples._each_draw(), 1):
+        for count, draw in enumerate(each_draw(samples), 1):
             values = {names[name]: value.to(tensors[names[name]], copy=True) for name, value in draw.items()}
             output = torch.func.functional_call(model, values, args, kwargs)
             output = output if transform is None else transform(output)
@@ -54,6 +51,8 @@ def predict(
                 )
             # Welford's update: a sum of squares would lose a small spread around a large mean.
             wide = output.to(widest(output.device))
+            if count == 1:
+                mean = squares = torch.zeros_like(wide)
             change = wide - mean
             mean = mean + change / count
             squares = squares + change * (wide - mean)

@@ -4,7 +4,6 @@ import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -61,10 +60,6 @@ class Samples(Mapping[str, Tensor]):
         samples._layout, samples._runs = layout, runs
         return samples
 
-    @classmethod
-    def _from_chunks(cls, layout: Layout, parts: list[Chunk], max_samples: int | None) -> "Samples":
-        return cls._of(layout, [_Run.newest(parts, max_samples)])
-
     def _names(self, prefix: str) -> list[str]:
         return [key.removeprefix(prefix) for key in self._layout if key.startswith(prefix)]
 
@@ -85,16 +80,6 @@ class Samples(Mapping[str, Tensor]):
                 draw += length
             chain += chains
         return result
-
-    def _each_draw(self) -> Iterator[dict[str, Tensor]]:
-        """Every draw of every chain, with one chunk in memory at a time."""
-        names = list(self)
-        for run in self._runs:
-            for part in run.read([DRAWS + name for name in names]):
-                chains, draws = part[DRAWS + names[0]].shape[:2]
-                for chain in range(chains):
-                    for draw in range(draws):
-                        yield {name: part[DRAWS + name][chain, draw] for name in names}
 
     def __getitem__(self, name: str) -> Tensor:
         if name not in self:
@@ -134,7 +119,9 @@ class Samples(Mapping[str, Tensor]):
         """Open a folder written by `save` or by a collector, even one that was killed or is still running."""
         folder = Path(directory).absolute()
         manifest = chunks.read_manifest(folder)
-        return cls._from_chunks(manifest["layout"], list(chunks.open_chunks(folder, manifest)), manifest["max_samples"])
+        return cls._of(
+            manifest["layout"], [_Run.newest(list(chunks.open_chunks(folder, manifest)), manifest["max_samples"])]
+        )
 
     @classmethod
     def stack(cls, runs: Iterable["Samples"]) -> "Samples":
@@ -156,10 +143,30 @@ class Samples(Mapping[str, Tensor]):
         }
         return cls._of(layout, [part for run in runs for part in run._runs])
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self) -> export.Foreign:
         """The draws as ArviZ's `posterior` group, and `stats` as its `sample_stats`. Needs the `arviz` extra."""
         return export.to_arviz(self, self.stats)
 
-    def summary(self, interval: float = 0.9) -> Any:
+    def summary(self, interval: float = 0.9) -> export.Foreign:
         """A pandas table with a row for each value: mean, sd, the central `interval`, ESS and R-hat."""
         return export.summary(self, real("interval", interval, above=0, below=1))
+
+
+def from_chunks(layout: Layout, parts: list[Chunk], max_samples: int | None) -> Samples:
+    return Samples._of(layout, [_Run.newest(parts, max_samples)])
+
+
+def size_of(samples: Samples) -> tuple[int, int]:
+    """The numbers of chains and of draws, without reading any."""
+    return samples._size
+
+
+def each_draw(samples: Samples) -> Iterator[dict[str, Tensor]]:
+    """Every draw of every chain, with one chunk in memory at a time."""
+    names = list(samples)
+    for run in samples._runs:
+        for part in run.read([DRAWS + name for name in names]):
+            chains, draws = part[DRAWS + names[0]].shape[:2]
+            for chain in range(chains):
+                for draw in range(draws):
+                    yield {name: part[DRAWS + name][chain, draw] for name in names}

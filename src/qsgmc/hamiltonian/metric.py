@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..langevin import masses
-from ..mass import Fixed, LogNormal, Mass
+from ..mass import Fixed, LogNormal, Mass, shape_of
 
 
 class MassTable:
@@ -22,9 +22,9 @@ class MassTable:
             self.mu, self.sigma = (v.to(like) if isinstance(v, Tensor) else v for v in (law.mu, law.sigma))
             return
         parts, weights = ((law,), (1.0,)) if isinstance(law, Fixed) else (law.masses, law.weights)
-        size = law._shape[0] if law._shape else 1
+        size = shape[0] if (shape := shape_of(law)) else 1
         values = [torch.as_tensor(part.mass, dtype=torch.float64, device="cpu") for part in parts]
-        if len(law._shape) == 2:
+        if len(shape) == 2:
             factors = torch.linalg.cholesky(torch.stack([m if m.ndim == 2 else m.expand(size).diag() for m in values]))
             self.roots = torch.linalg.inv(factors).mT.to(like)
             self.rates = torch.linalg.matrix_norm(self.roots, 2)[:, None]

@@ -1,34 +1,63 @@
 """A closure and a set of parameters, seen as one energy over flat positions of shape (chains, size)."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .. import _prior_terms as prior_terms
 from .._distributed import Ranks
+from .._group import Group
 from .._precision import exact
-from ..priors import Lp
-from ..samplers.options import Group
+from ..priors import Lp, Prior, needs_start, power_law
 from . import lp_map
 from .leapfrog import Point
 
 
-class Potential:
-    """`num_data * loss + prior energy`. Under a reparametrised `Lp` prior the position is the normal `u`, not `w`."""
+class _Term(NamedTuple):
+    """A prior on one parameter, or on several if it is a power law."""
 
-    def __init__(self, groups: list[Group], closure: Callable[[], Any], ranks: Ranks) -> None:
+    columns: slice
+    prior: Prior
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    start: Tensor | None
+
+    def evaluate(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The energy of each chain, and the force."""
+        values = weights[:, self.columns]
+        if (law := power_law(self.prior)) is not None:
+            values = values if self.start is None else values - self.start.reshape(values.shape)
+            return law.energies(exact(values)).sum(1), law.force(values)
+        values = values.reshape(self.shape).to(self.dtype)
+        start = None if self.start is None else self.start.reshape(self.shape)
+        energies, forces = (term(self.prior, values, start) for term in (prior_terms.energies, prior_terms.forces))
+        return exact(energies), forces.reshape(len(values), -1)
+
+
+class Potential:
+    """`num_data * loss + prior energy`. Under a reparametrised `Lp` prior the position is the normal `u`, not `w`.
+
+    `starts` holds the first weights of the parameters whose prior is centred on them.
+    """
+
+    def __init__(
+        self, groups: list[Group], closure: Callable[[], object], ranks: Ranks, starts: Mapping[Tensor, Tensor]
+    ) -> None:
         self._closure, self._ranks = closure, ranks
         self._chains, self._num_data = groups[0].get("chains"), groups[0].get("num_data", 1.0)
         self.temperature, self.rows = groups[0]["temperature"], self._chains or 1
         self.parameters: list[Tensor] = []
         self.groups: list[tuple[slice, Group]] = []
         self.size = 0
+        masks: list[Tensor | None] = []
         for group in groups:
-            moving = [p for p in group["params"] if p.requires_grad and p.numel()]
+            moving = _moving(group)
             start, self.size = self.size, self.size + sum(p.numel() // self.rows for p in moving)
             self.parameters += moving
+            masks += [group["mask"]] * len(moving)
             if moving:
                 self.groups.append((slice(start, self.size), group))
         if not self.parameters:
@@ -37,20 +66,34 @@ class Potential:
             raise ValueError("a sampler with an accept decision needs all its parameters on one device")
         self._sizes = [p.numel() // self.rows for p in self.parameters]
         self._dtype = functools.reduce(torch.promote_types, (p.dtype for p in self.parameters))
-        priors = [
-            (columns, group["prior"], self._is_mapped(group)) for columns, group in self.groups if group.get("prior")
-        ]
-        self._mapped = [(columns, prior) for columns, prior, mapped in priors if mapped]
-        self._plain = [(columns, prior) for columns, prior, mapped in priors if not mapped]
+        self._mapped: list[tuple[slice, Lp]] = []
+        self._terms: list[_Term] = []
+        for columns, group in self.groups:
+            self._add_prior(columns, group, starts)
         self.loss_dtype = torch.float64
+        # Which values may move, and all values as they were.
+        self._free: tuple[Tensor, Tensor] | None = None
+        if any(mask is not None for mask in masks):
+            pairs = zip(self.parameters, masks, strict=True)
+            free = [torch.ones_like(p) if mask is None else mask.to(p).expand(p.shape) for p, mask in pairs]
+            self._free = self._flatten(free).bool(), self.read().detach()
 
-    def _is_mapped(self, group: Group) -> bool:
-        prior = group["prior"]
-        if not (group["reparametrize"] and isinstance(prior, Lp) and prior.strength > 0 and self.temperature > 0):
-            return False
-        if prior.p < lp_map.SMALLEST_P:
-            raise ValueError(f"reparametrize=True needs p of at least {lp_map.SMALLEST_P}, got {prior.p}")
-        return True
+    def _add_prior(self, columns: slice, group: Group, starts: Mapping[Tensor, Tensor]) -> None:
+        if (prior := group.get("prior")) is None:
+            return
+        is_law = power_law(prior) is not None
+        if is_law and isinstance(prior, Lp) and group["reparametrize"] and prior.strength and self.temperature:
+            if prior.p < lp_map.SMALLEST_P:
+                raise ValueError(f"reparametrize=True needs p of at least {lp_map.SMALLEST_P}, got {prior.p}")
+            self._mapped.append((columns, prior))
+        elif is_law and not needs_start(prior):
+            self._terms.append(_Term(columns, prior, (), self._dtype, None))
+        else:
+            first = columns.start
+            for p in _moving(group):
+                own = slice(first, first := first + p.numel() // self.rows)
+                start = starts[p].to(p) if needs_start(prior) else None
+                self._terms.append(_Term(own, prior, p.shape if self._chains else (1, *p.shape), p.dtype, start))
 
     def _flatten(self, tensors: list[Tensor]) -> Tensor:
         return torch.cat([tensor.reshape(self.rows, -1) for tensor in tensors], dim=1).to(self._dtype)
@@ -58,15 +101,20 @@ class Potential:
     def read(self) -> Tensor:
         return self._flatten(self.parameters)
 
+    def _pinned(self, weights: Tensor) -> Tensor:
+        """The `Lp` map rounds, and warm-up moves whole chains, but a masked value must stay to the bit."""
+        return weights if self._free is None else torch.where(self._free[0], weights, self._free[1])
+
     def write(self, weights: Tensor) -> None:
-        parts = weights.split(self._sizes, dim=1)
+        parts = self._pinned(weights).split(self._sizes, dim=1)
         torch._foreach_copy_(self.parameters, [w.reshape(p.shape) for w, p in zip(parts, self.parameters, strict=True)])
 
-    def used(self) -> Tensor | None:
-        """After an evaluation: 1 for the values that the loss depends on and 0 for the rest, or None if it is all."""
-        if all(p.grad is not None for p in self.parameters):
+    def moving(self) -> Tensor | None:
+        """After an evaluation: 0 for the values that are masked or unused, 1 for the rest; None if that is all."""
+        if self._free is None and all(p.grad is not None for p in self.parameters):
             return None
-        return self._flatten([torch.full_like(p, p.grad is not None) for p in self.parameters])
+        used = self._flatten([torch.full_like(p, p.grad is not None) for p in self.parameters])
+        return used if self._free is None else used * self._free[0]
 
     def here(self) -> Point:
         """The point at which the parameters stand."""
@@ -96,13 +144,16 @@ class Potential:
         energy, gradient = loss, self._flatten(gradients)
         if self._num_data != 1:
             energy, gradient = energy * self._num_data, gradient * self._num_data
-        for columns, prior in self._plain:
-            energy = energy + prior._energies(exact(weights[:, columns])).sum(1)
-            gradient[:, columns] += prior.force(weights[:, columns])
+        for term in self._terms:
+            energies, force = term.evaluate(weights)
+            energy = energy + energies
+            gradient[:, term.columns] += force
         for (columns, _), slope in zip(self._mapped, slopes, strict=True):
             normals = position[:, columns]
             energy = energy + exact(normals).square().sum(1) * (self.temperature / 2)
             gradient[:, columns] = gradient[:, columns] * slope + self.temperature * normals
+        if self._free is not None:
+            gradient = gradient.where(self._free[0], 0)
         return Point(position, energy, gradient, weights, loss)
 
     def _call(self) -> Tensor:
@@ -124,3 +175,7 @@ class Potential:
         loss = exact(loss.detach()).to("cpu" if device.type == "mps" else device, copy=True)
         # Each rank's loss is its own, and all ranks must make one decision.
         return self._ranks.mean(loss.reshape(self.rows))
+
+
+def _moving(group: Group) -> list[Tensor]:
+    return [p for p in group["params"] if p.requires_grad and p.numel()]

@@ -1,4 +1,4 @@
-"""QHMC's warm-up, as functions over a dict of float64 tensors and numbers.
+"""QHMC's warm-up, as functions over its `Tuning`.
 
 1. Search (the first 40%). Unit mass, a step size for each chain, and a preconditioner renewed every few paths
    from the differences between successive draws. Any path that goes far downhill is taken. Chains left far
@@ -9,7 +9,6 @@
 """
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,8 +16,7 @@ from torch import Tensor
 from .._precision import exact
 from . import preconditioner
 from .leapfrog import Path, Point
-
-Tuning = dict[str, Any]
+from .state import Tuning
 
 TARGET_ACCEPTANCE = 0.7
 # The length of a path, in standard deviations of the widest direction.
@@ -37,13 +35,11 @@ def start(chains: int, size: int, paths: int, like: Tensor) -> Tuning:
     return {
         "paths": 0,
         "factor": factor,
-        # Multiplies the groups' lr.
         "log_step": like.new_zeros(chains),
         "steps": _SEARCH_STEPS,
         "duration": PATH_WIDTHS,
         "lightness": 0.0,
         "adapted": 0,
-        # The present window.
         "count": 0,
         "position_mean": like.new_zeros(chains, size),
         "gradient_mean": like.new_zeros(chains, size),
@@ -184,7 +180,7 @@ def _renew(tuning: Tuning, largest: Tensor, lr: float | None) -> None:
 def _forget_window(tuning: Tuning) -> None:
     for key in ("position_mean", "gradient_mean", "positions", "gradients", "reach", "widest_sum"):
         tuning[key] = torch.zeros_like(tuning[key])
-    tuning.update(count=0, widest_variance=0.0)
+    tuning["count"], tuning["widest_variance"] = 0, 0.0
 
 
 def rescue(tuning: Tuning, total: int, point: Point, temperature: float) -> tuple[Point, list[int]]:

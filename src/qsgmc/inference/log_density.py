@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import biject_to
+from torch.distributions.constraints import Constraint
 
-from ..priors import Prior
+from .. import _prior_terms as prior_terms
+from ..priors import Prior, needs_start
 
 Values = dict[str, Tensor]
 
@@ -28,7 +29,7 @@ class LogDensity:
         log_prob: Callable[[Values], Tensor],
         starts: list[Values],
         priors: Mapping[str, Prior],
-        constraints: Mapping[str, Any],
+        constraints: Mapping[str, Constraint],
     ) -> None:
         self._log_prob, self._constraints, self._chains = log_prob, constraints, len(starts)
         self._starts = {name: torch.stack([start[name] for start in starts]) for name in starts[0]}
@@ -69,13 +70,14 @@ class LogDensity:
         for name, transform in self._transforms.items():
             value = values[name]
             terms.append(transform.log_abs_det_jacobian(self.variables[name], value))
-            if name in self._priors:
-                terms.append(-self._priors[name]._energies(value))
             # Far out, a transform rounds to the edge of its range or overflows. log_prob must not see that.
             with torch.no_grad():
                 fine = self._constraints[name].check(value).reshape(self._chains, -1).all(1)
                 fine &= value.reshape(self._chains, -1).sum(1).isfinite()
             values[name] = torch.where(fine.view(-1, *[1] * (value.ndim - 1)), value, self._starts[name])
+            if (prior := self._priors.get(name)) is not None:
+                starts = self._starts[name] if needs_start(prior) else None
+                terms.append(-prior_terms.energies(prior, values[name], starts))
             inside = fine if inside is None else inside & fine
         total = self._evaluate(values, self._chains)
         for term in terms:

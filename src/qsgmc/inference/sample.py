@@ -1,34 +1,52 @@
 """QHMC in one call."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions.constraints import Constraint
 from tqdm.auto import tqdm
 
-from .._checks import integer, warn
+from .._checks import Numbers, integer
+from .._group import Group
 from ..draws.collector import SampleCollector
 from ..draws.samples import Samples
-from ..mass import Mass
-from ..priors import Prior
-from ..samplers.options import CHECKS, Group
+from ..hamiltonian.leapfrog import Point
+from ..hamiltonian.potential import Potential
+from ..hamiltonian.state import PathState
+from ..mass import Mass, shape_of
+from ..priors import Prior, needs_start, power_law
+from ..samplers.options import check_mass, check_prior
 from ..samplers.qhmc import DEFAULT_MASS, QHMC
 from .log_density import LogDensity, Values
+from .verdict import diagnose
 
-# Chains disagree when their halves' means or spreads differ by this much, in the units of R-hat.
-_DISAGREEMENT = 1.1
+
+class _OwnClosureQHMC(QHMC):
+    """Starts each path from the end of the last. Only here is it known that nothing changes between them."""
+
+    _end: Point | None = None
+
+    def _start(self, potential: Potential) -> Point:
+        return self._end or super()._start(potential)
+
+    def _move(self, potential: Potential, state: PathState, generator: torch.Generator) -> Point:
+        end = super()._move(potential, state, generator)
+        # Warm-up may move a chain to another's place, whose energy is not its own if their priors' centres differ.
+        centred = any(needs_start(group["prior"]) for group in self._groups)
+        self._end = None if centred and state["warming"] else end
+        return end
 
 
 def sample(
     log_prob: Callable[[Values], Tensor],
-    init: Mapping[str, Any] | Sequence[Mapping[str, Any]],
+    init: Mapping[str, Numbers] | Sequence[Mapping[str, Numbers]],
     *,
     draws: int = 1000,
     warmup: int = 500,
     chains: int = 4,
     priors: Mapping[str, Prior] | None = None,
-    constraints: Mapping[str, Any] | None = None,
+    constraints: Mapping[str, Constraint] | None = None,
     mass: Mass = DEFAULT_MASS,
     seed: int | None = None,
     progress: bool = True,
@@ -46,19 +64,18 @@ def sample(
     """
     draws, warmup, chains = integer("draws", draws, 1), integer("warmup", warmup), integer("chains", chains, 1)
     starts = _starts(init, chains)
-    priors, constraints, mass = dict(priors or {}), dict(constraints or {}), CHECKS["mass"](mass)
+    priors, constraints, mass = dict(priors or {}), dict(constraints or {}), check_mass(mass)
     for argument, by_name in (("priors", priors), ("constraints", constraints)):
         if unknown := [name for name in by_name if name not in starts[0]]:
             raise ValueError(f"{argument} names {unknown}, but init has only {list(starts[0])}")
-    priors = {name: prior for name, prior in priors.items() if CHECKS["prior"](prior)}
+    priors = {name: prior for name, prior in priors.items() if check_prior(prior) is not None}
     density = LogDensity(log_prob, starts, priors, constraints)
     groups = _groups(density.variables, {name: prior for name, prior in priors.items() if name not in constraints})
-    if mass._shape and len(groups) > 1:
+    if shape_of(mass) and len(groups) > 1:
         raise ValueError(
             "a vector or matrix mass needs all variables under one prior; warm-up learns the scales anyway"
         )
-    sampler = QHMC(groups, mass=mass, warmup=warmup, chains=chains, seed=seed, process_group=None)
-    sampler._reuses_ends = True
+    sampler = _OwnClosureQHMC(map(dict, groups), mass=mass, warmup=warmup, chains=chains, seed=seed, process_group=None)
 
     with (
         SampleCollector(sampler, density.variables) as collector,
@@ -71,11 +88,11 @@ def sample(
             bar.update()
     raw, device = collector.samples, next(iter(density.variables.values())).device
     samples = Samples(density.constrain({name: raw[name].to(device) for name in raw}), raw.stats)
-    _diagnose(samples)
+    diagnose(samples)
     return samples
 
 
-def _starts(init: Any, chains: int) -> list[Values]:
+def _starts(init: object, chains: int) -> list[Values]:
     given = [init] * chains if isinstance(init, Mapping) else init
     if not isinstance(given, Sequence) or not all(isinstance(start, Mapping) and start for start in given):
         raise TypeError(f"init must be a dict of tensors, or a list of such dicts, got {init!r}")
@@ -90,38 +107,13 @@ def _starts(init: Any, chains: int) -> list[Values]:
 
 
 def _groups(variables: Values, priors: Mapping[str, Prior]) -> list[Group]:
-    by_prior: dict[Prior | None, list[Tensor]] = {}
+    groups: list[Group] = []
     for name, variable in variables.items():
-        by_prior.setdefault(priors.get(name), []).append(variable)
-    return [{"params": members, "prior": prior} for prior, members in by_prior.items()]
-
-
-def _disagreement(values: Tensor) -> float:
-    """The worst split R-hat of the ranks, in place and in spread. A quick alarm that needs no ArviZ."""
-    half = values.shape[1] // 2
-    halves = torch.cat([values[:, :half], values[:, -half:]]).reshape(2 * len(values) * half, -1).double()
-    worst = 0.0
-    for series in (halves, (halves - halves.median(0).values).abs()):
-        columns = series.T.contiguous()
-        ranks = torch.searchsorted(columns.sort().values, columns).double().view(len(columns), -1, half)
-        ratios = (ranks.mean(2).var(1) / ranks.var(2).mean(1)).nan_to_num(0.0, torch.inf)
-        worst = max(worst, (1 - 1 / half + ratios.max().item()) ** 0.5)
-    return worst
-
-
-def _diagnose(samples: Samples) -> None:
-    stats = samples.stats
-    if diverged := int(stats["diverging"].sum()):
-        warn(
-            f"{diverged} of {stats['diverging'].numel()} paths diverged, so the draws may miss a narrow region. "
-            "Declare bounds with constraints=, write a hierarchy in its non-centred form, or lengthen warmup."
-        )
-    if stuck := (stats["acceptance_rate"].mean(1) < 0.05).nonzero()[:, 0].tolist():
-        warn(f"Chains {stuck} accepted nearly nothing. Lengthen warmup, and check that log_prob is smooth.")
-    if stats["diverging"].shape[1] >= 20:
-        scores = {name: _disagreement(values) for name, values in samples.items() if values.numel()}
-        if names := [name for name, score in scores.items() if score > _DISAGREEMENT]:
-            warn(
-                f"The chains disagree about {names} (R-hat up to {max(scores.values()):.2f}). Run them for longer. "
-                "If each chain keeps to a mode of its own, the draws do not show how much weight each mode has."
-            )
+        prior = priors.get(name)
+        # A user's prior need not be hashable, nor compare to one truth.
+        alike = [g for g in groups if g["prior"] is prior or (power_law(prior) and g["prior"] == prior)]
+        if alike:
+            alike[0]["params"].append(variable)
+        else:
+            groups.append({"params": [variable], "prior": prior})
+    return groups

@@ -1,4 +1,4 @@
-"""The minibatch step in torch operations: the reference for the fused kernel, and the path of every accelerator.
+"""The rule of the minibatch step: from options and state to coefficients, and from sums to the next thermostat.
 
 The momentum is whitened, `v = q / sqrt(m)`, so a new mass is only a new time scale. With
 `tau = temperature / num_data`, `g = grad + prior force / num_data`, `beta = momentum` and `z` standard normal:
@@ -11,119 +11,96 @@ The momentum is whitened, `v = q / sqrt(m)`, so a new mass is only a new time sc
     v  = exp(-f) * v1 + sqrt(tau * a * (1 - exp(-2 * f)) / f) * z
     x += h / 2 * (v1 + v)
     k  = (v1**2 + v**2) / 2 - (v1**2 - v**2) * tanh(f / 2) / 4
-    r += min(b, 1) / thermostat_mass * (mean(k) / tau - 1)
+    r += mean(min(b, 1) * (k / tau - 1)) / thermostat_mass
 
 This is the BAOA splitting with a Nose-Hoover thermostat for each tensor. Gradient noise heats in proportion to
 `1 / m`, and so does `b` grow, which lets one `r` suit every mass. The second term of `k` averages 0 without
 gradient noise; with it, it makes `k` read the temperature of the weights, however large the friction.
 
-Several tensors travel as one flat vector, cut by `sizes`, so the number of operations does not grow with theirs.
+`damping`, `kinetic` and `pull` are what a backend needs between a `Pace` and memory. They take floats or tensors,
+and the kernel compiles them as they stand.
 """
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
-import torch
-from torch import Tensor
-
-from .._precision import segment_sums
+from .._group import Group
+from .elementwise import Values, at_least, at_most, exp, expm1, sqrt, tanh
 
 # A negative friction heats. A very light mass must not turn that into an explosion.
-MIN_FRICTION = -0.5
+_MIN_FRICTION = -0.5
 # Beyond this friction the momentum is forgotten in one step, and a larger gain only makes `r` ring.
-MAX_GAIN = 1.0
+_MAX_GAIN = 1.0
 # A rare, very light mass must not magnify the jitter of `r` without bound.
 _MAX_COUPLING = 3.0
 
 
-class Coefficients(NamedTuple):
-    """One step's constants: `v1 = keep * v - kick * g + fresh * z`. A diagonal mass makes vectors of some."""
+class Pace(NamedTuple):
+    """What the options and the mass make of one step, before the thermostat: `v1 = keep * v - kick * g + fresh * z`."""
 
     keep: float
-    kick: Any
+    kick: Values
     fresh: float
-    step_size: Any
-    friction: Any
-    coupling: Any
+    step_size: Values
+    friction: Values
+    coupling: Values
     tau: float
 
 
-def coefficients(
-    lr: float, beta: float, tau: float, mass: Any, typical: Any, previous: Any, refresh: float
-) -> Coefficients:
+def tau_of(group: Group) -> float:
+    return group["temperature"] / group["num_data"]
+
+
+def pace(group: Group, step: int, mass: Values, typical: Values, previous: Values | None) -> Pace:
     """`typical` is the middle of the mass law, and `previous` the last step size, or None for a tensor's first step."""
-    rate, lightness = mass**-0.5, (typical / mass) ** 0.5
-    step_size = math.sqrt(2 * lr / (1 + beta)) * rate
+    beta, tau, rate = group["momentum"], tau_of(group), mass**-0.5
+    step_size = math.sqrt(2 * group["lr"] / (1 + beta)) * rate
     friction = -math.log(beta) * rate
-    coupling = friction * (
-        lightness.clamp_max(_MAX_COUPLING) if isinstance(lightness, Tensor) else min(lightness, _MAX_COUPLING)
-    )
+    coupling = friction * at_most((typical / mass) ** 0.5, _MAX_COUPLING)
     if previous is None:
-        return Coefficients(0.0, step_size, math.sqrt(tau), step_size, friction, coupling, tau)
+        return Pace(0.0, step_size, math.sqrt(tau), step_size, friction, coupling, tau)
     # The redraw falls between the two half kicks. Before a whole kick it samples too cold, at any step size.
+    refresh = 0.0 if step % group["path_length"] else group["refresh"]
     keep = math.sqrt(1 - refresh)
-    kick = (keep * previous + step_size) / 2
-    return Coefficients(keep, kick, math.sqrt(refresh * tau), step_size, friction, coupling, tau)
+    return Pace(keep, (keep * previous + step_size) / 2, math.sqrt(refresh * tau), step_size, friction, coupling, tau)
 
 
-def thermostat_bounds(beta: float) -> tuple[float, float]:
+def overdamped_pace(group: Group) -> Pace:
+    """SGLD, `x += -lr * g + sqrt(2 * lr * tau) * z`: the move is `v1`, and a vast friction forgets it."""
+    return Pace(0.0, group["lr"], math.sqrt(2 * group["lr"] * tau_of(group)), 2.0, 1e4, 0.0, 0.0)
+
+
+def damping(friction: Values, coupling: Values, tau: float, thermostat: Values) -> tuple[Values, Values, Values]:
+    """The friction `f`, and the `decay` and `spread` of `v = decay * v1 + spread * z`."""
+    applied = at_least(friction + (thermostat - 1) * coupling, _MIN_FRICTION)
+    size = at_least(abs(applied), 1e-20)  # for the limit at 0
+    # (1 - exp(-2 * f)) / f, in a form that serves both signs of f
+    factor = -expm1(-2 * size) / size * exp(size - applied)
+    return applied, exp(-applied), sqrt(tau * friction * factor)
+
+
+def kinetic(before: Values, after: Values, applied: Values) -> Values:
+    """`k`, from `v1**2`, `v**2` and `f`; or the sum of `k`, from their sums."""
+    return before + (after - before) * (0.5 + tanh(applied / 2) / 4)
+
+
+def pull(coupling: Values, tau: float, total: Values, count: Values) -> Values:
+    """How hard `count` values whose `k` add up to `total` pull on their thermostat. `tau` must be positive."""
+    return at_most(coupling, _MAX_GAIN) * (total / tau - count)
+
+
+def has_thermostat(group: Group) -> bool:
+    return "thermostat_mass" in group and group["temperature"] > 0
+
+
+def thermostat_bounds(group: Group) -> tuple[float, float]:
     """Bounds that stop `r` from winding up during burn-in, and always leave room around its resting value, 1."""
-    unit = -math.log(beta)
-    return MIN_FRICTION / unit, max(2 / unit, 4.0)
+    unit = -math.log(group["momentum"])
+    return _MIN_FRICTION / unit, max(2 / unit, 4.0)
 
 
-def _spread(values: Tensor, sizes: list[int]) -> Tensor:
-    if len(sizes) == 1:
-        return values
-    return torch.cat([value.expand(size) for value, size in zip(values.unbind(), sizes, strict=True)])
-
-
-def step(
-    momentum: Tensor,
-    gradient: Tensor,
-    thermostats: Tensor,
-    sizes: list[int],
-    c: Coefficients,
-    normals: Tensor | None,
-    fresh_normals: Tensor | None,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the move of the weights, the new momentum, and rows of sums with one column for each tensor.
-
-    The first row sums `k`. A diagonal mass adds `gain * k` and `gain = min(b, 1)`.
-    """
-    diagonal = isinstance(c.friction, Tensor)
-    excess = (_spread(thermostats.to(momentum.dtype), sizes) if diagonal else thermostats) - 1
-    friction = (excess * c.coupling + c.friction).clamp_min(MIN_FRICTION)
-    decay = torch.exp(-friction)
-    spread = torch.where(friction == 0, 2.0, -torch.expm1(-2 * friction) / friction).mul(c.tau * c.friction).sqrt()
-    share = 0.5 + torch.tanh(friction / 2) / 4
-    if not diagonal:
-        decay, spread, share = (_spread(values.to(momentum.dtype), sizes) for values in (decay, spread, share))
-
-    kicked = c.keep * momentum - c.kick * gradient
-    if fresh_normals is not None:
-        kicked.add_(fresh_normals, alpha=c.fresh)
-    momentum = decay * kicked
-    if normals is not None:
-        momentum.addcmul_(spread, normals)
-    move = (kicked + momentum).mul_(c.step_size / 2)
-
-    kinetic = kicked.square_().lerp_(momentum.square(), share)
-    total = segment_sums(kinetic, sizes)
-    if not diagonal:
-        return move, momentum, total[None]
-    gain = c.coupling.clamp_max(MAX_GAIN)
-    return move, momentum, torch.stack([total, segment_sums(gain * kinetic, sizes), segment_sums(gain, sizes)])
-
-
-def thermostat_change(means: Any, c: Coefficients, thermostat_mass: float) -> Any:
-    """The change in `r`, from the sums of `step` over all shards, divided by the tensor's size."""
-    if isinstance(c.friction, Tensor):
-        return (means[1] / c.tau - means[2]) / thermostat_mass
-    return min(c.coupling, MAX_GAIN) / thermostat_mass * (means[0] / c.tau - 1)
-
-
-def overdamped_move(gradient: Tensor, lr: float, tau: float, normals: Tensor | None) -> Tensor:
-    """SGLD: `x += -lr * g + sqrt(2 * lr * tau) * z`."""
-    move = -lr * gradient
-    return move if normals is None else move.add_(normals, alpha=math.sqrt(2 * lr * tau))
+def thermostat_update(group: Group) -> Callable[[Values, Values, Values], Values]:
+    """The next `r`, from the last one, and from a tensor's pull and count over all shards."""
+    (low, high), inertia = thermostat_bounds(group), group["thermostat_mass"]
+    return lambda thermostat, total, count: at_most(at_least(thermostat + total / (count * inertia), low), high)

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -43,15 +42,19 @@ class _Survivors(nn.Module):
         return dense.reshape(-1)[self.positions]
 
 
-def _fit_saved_survivors(holder: Any, state_dict: dict[str, Tensor], prefix: str, *_: Any) -> None:
+def _fit_saved_survivors(
+    holder: parametrize.ParametrizationList, state_dict: dict[str, Tensor], prefix: str, *_: object
+) -> None:
     """Let a pruned model load a checkpoint that kept another number of weights."""
     values, positions = state_dict.get(prefix + "original"), state_dict.get(prefix + "0.positions")
     if values is None or positions is None or values.shape != positions.shape or values.shape == holder.original.shape:
         return
     with torch.no_grad():
-        holder.original.set_(holder.original.new_zeros(values.shape))
+        holder.original.set_(holder.original.new_zeros(values.shape))  # type: ignore[call-overload]
     holder.original.grad = None
-    holder[0].positions = holder[0].positions.new_zeros(positions.shape)
+    survivors = holder[0]
+    assert isinstance(survivors, _Survivors)
+    survivors.positions = survivors.positions.new_zeros(positions.shape)
 
 
 def _find_weights(model: nn.Module) -> dict[str, tuple[nn.Module, str]]:

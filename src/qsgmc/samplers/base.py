@@ -1,27 +1,27 @@
-"""What every sampler shares: groups, the seed, the step count and checkpoints.
+"""What every sampler shares: groups, the seed, the step count and checkpoints; and what a collector may ask of one.
 
 All chain state lives in `param_groups` and `state`, the only things that torch copies and saves.
 """
 
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterator, Mapping
+from typing import ClassVar, cast
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.optim import Optimizer
-from torch.optim.optimizer import ParamsT
+from torch.optim.optimizer import ParamsT, StateDict
+from torch.utils.hooks import RemovableHandle
 
 from .. import _noise as noise
-from .._checks import readable_format, warn
-from .._distributed import Ranks, running
-from ..mass import Fixed
-from .options import CHECKS, Group, check_seed, decode, encode
+from .._checks import warn
+from .._distributed import ProcessGroupChoice, Ranks, running
+from .._group import Group
+from ..mass import Fixed, shape_of
+from . import checkpoint
+from .options import CHECKS, Checks, check_seed
 
-FORMAT = 1
-State = dict[str, Any]
-# Kept equal in all groups, since checkpoint tools drop anything that is outside them.
-_CHAIN_KEYS = ("seed", "step")
+_UNSEEN = object()
 
 
 class Sampler(Optimizer):
@@ -30,11 +30,15 @@ class Sampler(Optimizer):
     _name: ClassVar[str]
     _fixed_mass: ClassVar[bool] = False
     _takes_matrices: ClassVar[bool] = False
-    _checks: ClassVar[dict[str, Callable[[Any], Any]]] = CHECKS
+    _checks: ClassVar[Checks] = CHECKS
+    # The options that format 1 lacks, with the values that it means.
+    _later_options: ClassVar[Mapping[str, object]] = {"mask": None}
 
-    def __init__(self, params: ParamsT, options: Group, seed: int | None, process_group: Any) -> None:
+    def __init__(
+        self, params: ParamsT, options: Mapping[str, object], seed: int | None, process_group: ProcessGroupChoice
+    ) -> None:
         self._ranks = Ranks(process_group)
-        options = {name: self._checks[name](value) for name, value in options.items()}
+        options = {name: self._checks[name](value) for name, value in {**self._later_options, **options}.items()}
         if seed is None:
             seed = int(torch.randint(2**63 - 1, (), device="cpu"))
             if process_group != "auto" and running():
@@ -47,15 +51,17 @@ class Sampler(Optimizer):
         """Drop all that is not chain state. It is rebuilt when needed."""
         self._seed_is_shared = False
         self._warned: set[str] = set()
-        # The last good value of each option. They are immutable, so most steps have nothing to check.
-        self._checked: Group = {}
-        self._cache: dict[Any, Any] = {}
+        # The last good value of each option, so that most steps have nothing to check.
+        self._checked: dict[str, object] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> StateDict:
+        self._raise_pending()
         return {**super().__getstate__(), "_ranks": self._ranks}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: StateDict) -> None:
         super().__setstate__(state)
+        for options in (self.defaults, *self.param_groups):
+            options.update({name: value for name, value in self._later_options.items() if name not in options})
         self._forget()
 
     @property
@@ -65,10 +71,10 @@ class Sampler(Optimizer):
 
     def reseed(self, seed: int) -> None:
         """Take all later noise from `seed`, so that chains forked from one checkpoint part ways."""
-        self._set_everywhere("seed", check_seed(seed))
+        self._set_seed(check_seed(seed))
         self._seed_is_shared = False
 
-    def add_param_group(self, param_group: Group) -> None:
+    def add_param_group(self, param_group: StateDict) -> None:
         if not isinstance(param_group, dict):
             raise TypeError(f"a parameter group must be a dict, got {type(param_group).__name__}")
         params = param_group["params"]
@@ -82,13 +88,17 @@ class Sampler(Optimizer):
             raise ValueError("seed belongs to the whole sampler, and cannot be set for one parameter group")
         super().add_param_group(param_group)
         try:
-            param_group.update({key: chain[key] for key in _CHAIN_KEYS})
+            param_group.update(seed=chain["seed"], step=chain["step"])
             for parameter in param_group["params"]:
-                self._check_parameter(parameter, param_group)
-            self._check_groups(self.param_groups)
+                self._check_parameter(parameter, self._groups[-1])
+            self._check_groups(self._groups)
         except Exception:
             self.param_groups.pop()
             raise
+
+    @property
+    def _groups(self) -> list[Group]:
+        return self.param_groups  # type: ignore[return-value]
 
     def _check_parameter(self, parameter: Tensor, group: Group) -> None:
         if parameter.is_complex() or (parameter.requires_grad and parameter.layout is not torch.strided):
@@ -99,43 +109,52 @@ class Sampler(Optimizer):
         checks, checked = self._checks, self._checked
         for group in groups:
             for name, value in group.items():
-                if name in checks and (name not in checked or checked[name] is not value):
+                if checked.get(name, _UNSEEN) is not value and name in checks:
                     if name not in self.defaults:
                         raise ValueError(f"{self._name} has no option {name!r}, but a parameter group sets it")
-                    group[name] = checked[name] = checks[name](value)
+                    group[name] = checked[name] = checks[name](value)  # type: ignore[literal-required]
             if group.get("weight_decay"):
                 raise ValueError(f"{self._name} has no weight_decay; use prior=qsgmc.priors.Normal(std) instead")
-            mass = group.get("mass")
-            if self._fixed_mass and not isinstance(mass, Fixed):
-                raise TypeError(f"{self._name} takes a fixed mass, got {mass!r}; QSGNHT and QHMC take random ones")
-            if mass is not None and mass._shape and group["params"]:
-                size = sum(p.numel() for p in group["params"]) // (group.get("chains") or 1)
-                if mass._shape[0] != size:
-                    raise ValueError(f"mass has shape {mass._shape}, but its parameter group has {size} values")
-            if mass is not None and len(mass._shape) == 2 and not self._takes_matrices:
-                raise ValueError(f"{self._name} takes a scalar or diagonal mass; a mass matrix needs QHMC")
+            if "mass" in group:
+                self._check_mass(group)
+            if (mask := group["mask"]) is not None:
+                _check_mask(mask, group)
+
+    def _check_mass(self, group: Group) -> None:
+        if self._fixed_mass and not isinstance(group["mass"], Fixed):
+            raise TypeError(f"{self._name} takes a fixed mass, got {group['mass']!r}; QSGNHT and QHMC take random ones")
+        if (shape := shape_of(group["mass"])) and group["params"]:
+            size = sum(p.numel() for p in group["params"]) // (group.get("chains") or 1)
+            if shape[0] != size:
+                raise ValueError(f"mass has shape {shape}, but its parameter group has {size} values")
+        if len(shape) == 2 and not self._takes_matrices:
+            raise ValueError(f"{self._name} takes a scalar or diagonal mass; a mass matrix needs QHMC")
 
     def _parameters(self) -> Iterator[tuple[Tensor, Group]]:
-        return ((parameter, group) for group in self.param_groups for parameter in group["params"])
+        return ((parameter, group) for group in self._groups for parameter in group["params"])
 
     def _describe(self, index: int) -> str:
         """Name the parameter at `index`, counted over all groups."""
-        names = [name for g in self.param_groups for name in g.get("param_names") or [None] * len(g["params"])]
+        names = [name for g in self._groups for name in g.get("param_names") or [""] * len(g["params"])]
         shape = tuple(list(self._parameters())[index][0].shape)
         return f"parameter {index} ({names[index] + ', ' if names[index] else ''}shape {shape})"
 
     @property
     def _steps(self) -> int:
-        return self.param_groups[0]["step"]
+        return self._groups[0]["step"]
 
-    def _set_everywhere(self, key: str, value: Any) -> None:
-        for group in self.param_groups:
-            group[key] = value
+    @property
+    def _chains(self) -> int | None:
+        return self._groups[0].get("chains")
+
+    def _set_seed(self, seed: int) -> None:
+        for group in self._groups:
+            group["seed"] = seed
 
     def _seed(self, device: torch.device) -> int:
         """The chain's seed. DDP averages gradients only, so replicas with different noise would drift apart."""
         if not self._seed_is_shared:
-            self._set_everywhere("seed", self._ranks.first_seed(self.param_groups[0]["seed"], device))
+            self._set_seed(self._ranks.first_seed(self._groups[0]["seed"], device))
             self._seed_is_shared = True
         return self.param_groups[0]["seed"]
 
@@ -144,74 +163,106 @@ class Sampler(Optimizer):
             self._warned.add(topic)
             warn(message)
 
-    # What the collector asks.
-
-    @property
-    def _chains(self) -> int | None:
-        return self.param_groups[0].get("chains")
+    def _raise_pending(self) -> None:
+        """Raise any error that an accelerator has met, and has not been asked about yet."""
 
     def _is_sampling(self) -> bool:
-        """False after a step that was not meant to give a draw."""
-        return not any(group["exploring"] for group in self.param_groups)
+        return not any(group["exploring"] for group in self._groups)
 
     def _draw_stats(self) -> dict[str, Tensor]:
-        """The statistics to keep with a draw, one value for each chain."""
         return {name: value.reshape(-1) for name, value in self.stats.items()}
 
-    # Checkpoints.
-
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> StateDict:
         """The chain, as tensors and plain data."""
-        self._check_groups(self.param_groups)
+        self._raise_pending()
+        self._check_groups(self._groups)
         packed = super().state_dict()
-        for saved, group in zip(packed["param_groups"], self.param_groups, strict=True):
-            saved.update({name: encode(saved[name]) for name in ("mass", "prior") if name in saved})
-            saved.update(format=FORMAT, sampler=self._name, shapes=tuple(tuple(p.shape) for p in group["params"]))
+        checkpoint.write_groups(packed["param_groups"], self._groups, self._name, self._later_options)
         packed["state"] = {key: dict(state) for key, state in packed["state"].items()}
         return packed
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+    def load_state_dict(self, state_dict: StateDict) -> None:
         """Go on from `state_dict`. The state of another sampler or model is refused, with nothing changed."""
-        groups = self._read_groups(state_dict)
+        earlier = self._groups
+        saved = checkpoint.read_groups(state_dict, earlier, self._name, set(self.defaults), self._later_options)
+        groups = [cast(Group, {**new, "params": old["params"]}) for new, old in zip(saved, earlier, strict=True)]
+        self._check_groups(groups)
         states = {}
-        for saved, group in zip(groups, self.param_groups, strict=True):
-            for key, parameter in zip(saved["params"], group["params"], strict=True):
+        for keys, group in zip((cast(list[object], new["params"]) for new in saved), groups, strict=True):
+            for key, parameter in zip(keys, group["params"], strict=True):
                 if state := state_dict["state"].get(key):
                     try:
-                        states[parameter] = self._restore(parameter, state, groups)
+                        states[parameter] = self._restore(parameter, state, group, groups)
                     except (KeyError, TypeError, RuntimeError, AttributeError) as error:
                         raise ValueError(f"the state of parameter {key} is damaged: {error!r}") from error
         # torch would cast each tensor to its parameter's dtype and share storage with the source.
-        super().load_state_dict({"state": {}, "param_groups": groups})
+        values: list[checkpoint.Saved] = [
+            {name: new.pop(name) for name in ("prior", "mask") if name in new} for new in saved
+        ]
+        super().load_state_dict({"state": {}, "param_groups": saved})
+        for options, kept in zip(self.param_groups, values, strict=True):
+            options.update(kept)  # torch copies groups deeply, which not all that a user's prior holds can bear
+        checkpoint.keep_users_objects(self._groups, earlier)
         self.state.update({parameter: state for parameter, state in states.items() if state})
 
-    def _read_groups(self, state_dict: dict[str, Any]) -> list[Group]:
-        if not isinstance(state_dict, dict) or "state" not in state_dict or not state_dict.get("param_groups"):
-            raise ValueError("this is not an optimizer's state_dict: it needs 'state' and 'param_groups'")
-        groups = [dict(group) for group in state_dict["param_groups"]]
-        for saved in groups:
-            sampler = saved.pop("sampler", "an optimizer that is not a qsgmc sampler")
-            if sampler != self._name:
-                raise ValueError(f"this state is from {sampler}, and cannot be loaded into {self._name}")
-            readable_format("this sampler state", saved.pop("format", None), FORMAT)
-            # torch adds "differentiable" to the defaults of any optimizer that it copies or loads.
-            if missing := {"params", "shapes", *self.defaults} - {"differentiable", *saved}:
-                raise ValueError(f"this state is damaged: a parameter group lacks {sorted(missing)}")
-            saved.update({name: decode(saved[name]) for name in ("mass", "prior") if name in saved})
-        theirs = [[tuple(shape) for shape in saved.pop("shapes")] for saved in groups]
-        ours = [[tuple(p.shape) for p in group["params"]] for group in self.param_groups]
-        if theirs != ours:
-            raise ValueError(f"this state is for another model: its groups have shapes {theirs}, and these {ours}")
-        self._check_groups([{**s, "params": g["params"]} for s, g in zip(groups, self.param_groups, strict=True)])
-        return groups
-
-    def _restore(self, parameter: Tensor, saved: State, groups: list[Group]) -> State:
-        """A checked copy of one parameter's saved state, on that parameter's device."""
+    def _restore(
+        self, parameter: Tensor, saved: Mapping[str, object], group: Group, groups: list[Group]
+    ) -> Mapping[str, object]:
+        """A checked copy of one parameter's saved state, on that parameter's device. The groups are the saved ones."""
         raise NotImplementedError
 
 
-def copy_into(target: Tensor, saved: Tensor) -> Tensor:
-    """`copy_`, without its broadcasting."""
-    if saved.shape != target.shape:
-        raise RuntimeError(f"expected shape {tuple(target.shape)}, got {tuple(saved.shape)}")
-    return target.copy_(saved.detach())
+def _check_mask(mask: Tensor, group: Group) -> None:
+    if len(group["params"]) != 1:
+        raise ValueError(f"a group with a mask must hold one parameter, got {len(group['params'])}; give it its own")
+    shape = group["params"][0].shape
+    if mask.shape != shape and not (group.get("chains") and mask.shape == shape[1:]):
+        raise ValueError(f"mask must have the shape of its parameter, {tuple(shape)}, got {tuple(mask.shape)}")
+
+
+class Chain:
+    """All that a collector may ask of a sampler."""
+
+    def __init__(self, sampler: Sampler) -> None:
+        self._sampler = sampler
+
+    @property
+    def steps(self) -> int:
+        return self._sampler._steps
+
+    @property
+    def chains(self) -> int | None:
+        """The length of the parameters' leading axis, if they hold several chains."""
+        return self._sampler._chains
+
+    @property
+    def seed(self) -> int:
+        return self._sampler._groups[0]["seed"]
+
+    @property
+    def parameters(self) -> list[Tensor]:
+        return [parameter for parameter, _ in self._sampler._parameters()]
+
+    @property
+    def is_first_rank(self) -> bool:
+        return self._sampler._ranks.is_first
+
+    @property
+    def will_move(self) -> bool:
+        """False before a step at lr 0, which only sets up state."""
+        return any(group["lr"] for group in self._sampler._groups)
+
+    @property
+    def is_sampling(self) -> bool:
+        """False after a step that was not meant to give a draw."""
+        return self._sampler._is_sampling()
+
+    def stats(self) -> dict[str, Tensor]:
+        """The statistics to keep with a draw, one value for each chain."""
+        return self._sampler._draw_stats()
+
+    def raise_pending(self) -> None:
+        self._sampler._raise_pending()
+
+    def watch(self, before: Callable[..., None], after: Callable[..., None]) -> list[RemovableHandle]:
+        return [self._sampler.register_step_pre_hook(before), self._sampler.register_step_post_hook(after)]

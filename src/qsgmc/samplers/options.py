@@ -1,32 +1,49 @@
-"""The options of a parameter group: their checks, and their form in a checkpoint."""
+"""The checks of a parameter group's options. Each returns its option as a plain, immutable value."""
 
-from collections.abc import Callable
-from dataclasses import fields
-from typing import Any
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
 
 from .._checks import boolean, integer, real
-from ..mass import Fixed, LogNormal, Mass, Mixture
-from ..priors import Lp, Normal, Prior
+from ..mass import Fixed, Mass
+from ..priors import Prior
 
-Group = dict[str, Any]
+Checks = Mapping[str, Callable[[object], object]]
 UNIT_MASS = Fixed(1.0)
 
-_VALUES: dict[str, Any] = {kind.__name__: kind for kind in (Fixed, LogNormal, Mixture, Normal, Lp)}
 
-
-def _prior(value: Any) -> Prior | None:
+def check_prior(value: object) -> Prior | None:
     if value is None or isinstance(value, Prior):
         return value
-    raise TypeError(f"prior must be qsgmc.priors.Normal, qsgmc.priors.Lp or None, got {value!r}")
+    raise TypeError(f"prior must be None, or an instance of qsgmc.priors.Prior such as Normal(1.0), got {value!r}")
 
 
-CHECKS: dict[str, Callable[[Any], Any]] = {
+def check_mass(value: object) -> Mass:
+    return value if isinstance(value, Mass) else Fixed(value)  # type: ignore[arg-type]
+
+
+def check_seed(seed: object) -> int:
+    return integer("seed", seed, 0, 2**64 - 1)
+
+
+def _mask(value: object) -> Tensor | None:
+    value = torch.from_numpy(value.copy()) if isinstance(value, np.ndarray) else value
+    if value is None or (isinstance(value, Tensor) and value.dtype is torch.bool and value.layout is torch.strided):
+        return value
+    got = f"{value.dtype} in {value.layout}" if isinstance(value, Tensor) else repr(value)
+    raise TypeError(f"mask must be a dense tensor of torch.bool, or None, got {got}")
+
+
+CHECKS: Checks = {
     "lr": lambda value: real("lr", value, at_least=0),
     "num_data": lambda value: real("num_data", value, above=0),
     "temperature": lambda value: real("temperature", value, at_least=0),
     "momentum": lambda value: real("momentum", value, above=0, below=1),
-    "prior": _prior,
-    "mass": lambda value: value if isinstance(value, Mass) else Fixed(value),
+    "prior": check_prior,
+    "mass": check_mass,
+    "mask": _mask,
     "path_length": lambda value: integer("path_length", value, 1),
     "refresh": lambda value: real("refresh", value, at_least=0, at_most=1),
     "thermostat_mass": lambda value: real("thermostat_mass", value, above=0),
@@ -39,33 +56,6 @@ CHECKS: dict[str, Callable[[Any], Any]] = {
 }
 
 
-def options_among(arguments: dict[str, Any]) -> Group:
+def options_among(arguments: Mapping[str, object]) -> dict[str, object]:
     """The group options among a constructor's arguments."""
     return {name: value for name, value in arguments.items() if name in CHECKS}
-
-
-def check_seed(seed: Any) -> int:
-    return integer("seed", seed, 0, 2**64 - 1)
-
-
-def encode(value: Any) -> Any:
-    """A mass or a prior as data that `torch.load(weights_only=True)` takes; anything else as it is.
-
-    A tuple, because `torch.distributed.checkpoint` would split a dict into keys that a fresh sampler may lack.
-    """
-    if not isinstance(value, Mass | Prior):
-        return value
-    arguments = {field.name: getattr(value, field.name) for field in fields(value)}
-    if isinstance(value, Mixture):
-        arguments["masses"] = tuple(part.mass for part in value.masses)
-    return type(value).__name__, arguments
-
-
-def decode(stored: Any) -> Any:
-    if stored is None:
-        return None
-    try:
-        name, arguments = stored
-        return _VALUES[name](**arguments)
-    except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"the state holds a mass or prior that cannot be read: {stored!r}") from error

@@ -1,20 +1,20 @@
 """Algorithm 3 of Liu and Zhang, as printed."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._checks import warn
+from .._group import Group
 from .._precision import exact
 from ..hamiltonian import leapfrog
 from ..hamiltonian.leapfrog import Point
 from ..hamiltonian.potential import Potential
+from ..hamiltonian.state import PathState
 from ..mass import Mass
-from .base import State
-from .options import UNIT_MASS, Group, options_among
+from .options import UNIT_MASS, options_among
 from .paths import PathSampler
 
 
@@ -51,7 +51,7 @@ class PaperQSGNHT(PathSampler):
         seed: int | None = None,
     ) -> None:
         super().__init__(params, options_among(locals()), seed, "auto")
-        if any(group["mass"] != UNIT_MASS and group["temperature"] > 0 for group in self.param_groups):
+        if any(group["mass"] != UNIT_MASS and group["temperature"] > 0 for group in self._groups):
             warn("PaperQSGNHT is biased: it samples the wrong distribution unless the mass is 1. QSGNHT corrects that.")
 
     def _check_groups(self, groups: list[Group]) -> None:
@@ -62,20 +62,21 @@ class PaperQSGNHT(PathSampler):
             if group["lr"] != groups[0]["lr"]:
                 raise ValueError("PaperQSGNHT has one thermostat, so all groups need one lr")
 
-    def _new_state(self, weights: Tensor, group: Group) -> State:
+    def _new_state(self, weights: Tensor, group: Group) -> PathState:
         zero = exact(weights.new_zeros(1))
         return {"stats/friction": zero + group["diffusion"], "stats/acceptance_rate": zero}
 
-    def _move(self, potential: Potential, state: State, generator: torch.Generator) -> Point:
-        options, temperature = self.param_groups[0], potential.temperature
+    def _move(self, potential: Potential, state: PathState, generator: torch.Generator) -> Point:
+        options, temperature = self._groups[0], potential.temperature
         eps, xi = options["lr"], state["stats/friction"]
         point = start = self._start(potential)
         inverse_mass = (self._draw_metric(potential, start.position, generator).steps / eps).square()
-        moving = potential.used()
-        like: dict[str, Any] = {"generator": generator, "device": inverse_mass.device, "dtype": inverse_mass.dtype}
+        moving = potential.moving()
 
         def normals(variance: float) -> Tensor | float:
-            return math.sqrt(variance) * torch.randn(inverse_mass.shape, **like) if variance else 0.0
+            return (
+                math.sqrt(variance) * torch.empty_like(inverse_mass).normal_(generator=generator) if variance else 0.0
+            )
 
         def twice_kinetic(q: Tensor) -> Tensor:
             return exact(q.square() * inverse_mass).sum(1)
@@ -98,4 +99,4 @@ class PaperQSGNHT(PathSampler):
             acceptance = leapfrog.acceptance(start, path, temperature)
         state["stats/friction"] = torch.where(finite, xi, state["stats/friction"])
         state["stats/acceptance_rate"] = acceptance
-        return point.where(exact(torch.rand(1, **like)) < acceptance, start)
+        return point.where(exact(inverse_mass.new_empty(1).uniform_(generator=generator)) < acceptance, start)

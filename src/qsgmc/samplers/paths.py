@@ -1,18 +1,23 @@
 """What the samplers share that run a whole path through a closure in each `step`, and then accept or reject it."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import cast
 
 import torch
 from torch import Tensor
+from torch.optim.optimizer import StateDict
 
 from .. import _noise as noise
+from .._checks import restored
 from .._distributed import is_sharded
+from .._group import Group
 from ..hamiltonian import metric
 from ..hamiltonian.leapfrog import Point
 from ..hamiltonian.potential import Potential
-from .base import Sampler, State, copy_into
-from .options import Group
+from ..hamiltonian.state import PathState
+from ..mass import shape_of
+from ..priors import has_stale_energy, needs_start
+from .base import Sampler
 
 # One path moves all groups under one energy.
 _SHARED = ("temperature", "num_data", "path_length", "warmup", "chains", "diffusion", "thermostat_mass", "metropolis")
@@ -23,6 +28,11 @@ class PathSampler(Sampler):
 
     # Makes GradScaler leave its marks on the optimizer, so that it can be refused.
     _step_supports_amp_scaling = True
+    state: dict[Tensor, PathState]  # type: ignore[assignment]
+
+    def _forget(self) -> None:
+        super()._forget()
+        self._mass_tables: dict[tuple[int, torch.device, torch.dtype], metric.MassTable] = {}
 
     def _check_parameter(self, parameter: Tensor, group: Group) -> None:
         super()._check_parameter(parameter, group)
@@ -45,7 +55,7 @@ class PathSampler(Sampler):
                 raise ValueError(f"{self._name} moves all groups along one path, so they need one {name}, got {values}")
 
     @torch.compiler.disable
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+    def step(self, closure: Callable[[], object] | None = None) -> Tensor:  # type: ignore[override]
         """Run one path, and return the loss where the chain ends up.
 
         `closure` computes the loss, calls `backward()` and returns the loss. It need not clear the gradients.
@@ -53,23 +63,32 @@ class PathSampler(Sampler):
         if "found_inf" in self.__dict__:
             del self.found_inf, self.grad_scale  # type: ignore[attr-defined]
             raise RuntimeError(f"{self._name} does not work under GradScaler, which would scale its gradients")
-        self._check_groups(self.param_groups)
-        idle = not any(group["lr"] for group in self.param_groups)
+        self._check_groups(self._groups)
+        idle = not any(group["lr"] for group in self._groups)
         if not (callable(closure) or (idle and closure is None)):
             raise TypeError(
                 f"{self._name}.step needs a closure that computes the loss, calls backward() and returns it"
             )
         for parameter, group in self._parameters():
             self._check_parameter(parameter, group)
-        potential = Potential(self.param_groups, closure or (lambda: None), self._ranks)
-        owner = self._owner() if self.state else potential.parameters[0]
+            if (prior := group.get("prior")) is not None and has_stale_energy(prior):
+                self._warn_once(
+                    "energy",
+                    f"{type(prior).__name__} has a force of its own, but its parent's energy. {self._name} samples "
+                    "the energy, whatever the force; define energy too.",
+                )
+        starts = self._starts()
+        potential = Potential(self._groups, closure or (lambda: None), self._ranks, starts)
+        if (owner := self._owner()) is not None:
+            state = self.state[owner]
         with torch.no_grad():
             weights = potential.read()
-            state = self.state.get(owner) or self._new_state(weights, self.param_groups[0])
+            if owner is None:
+                owner, state = potential.parameters[0], self._new_state(weights, self._groups[0])
         if idle:
-            self.state[owner] = state
+            self._keep(owner, state, starts)
             with torch.enable_grad():
-                return None if closure is None else closure()
+                return cast(Tensor, None if closure is None else closure())
         with torch.no_grad():
             try:
                 generator = noise.generator(weights.device, (self._seed(weights.device), noise.PATH), self._steps)
@@ -77,22 +96,38 @@ class PathSampler(Sampler):
                 weights = end.weights
             finally:
                 potential.write(weights)
-        self.state[owner] = state
-        self._set_everywhere("step", self._steps + 1)
+        self._keep(owner, state, starts)
+        for group in self._groups:
+            group["step"] += 1
         self._after_path(state)
         return end.loss.to(potential.loss_dtype).view(-1 if self._chains else ())
 
-    def _owner(self) -> Tensor:
-        return next((p for p, state in self.state.items() if state), next(iter(self.state)))
+    def _owner(self) -> Tensor | None:
+        """The parameter with which the chain's state is kept."""
+        return next((p for p, state in self.state.items() if "stats/acceptance_rate" in state), None)
 
-    def _new_state(self, weights: Tensor, group: Group) -> State:
+    def _starts(self) -> dict[Tensor, Tensor]:
+        """The first weights of the parameters whose prior is centred on them. A step at lr 0 is not the first."""
+        starts = {}
+        for parameter, group in self._parameters():
+            if needs_start(group.get("prior")) and parameter.requires_grad:
+                kept = self.state.get(parameter, PathState()).get("centre") if self._steps else None
+                starts[parameter] = parameter.detach().clone() if kept is None else kept
+        return starts
+
+    def _keep(self, owner: Tensor, state: PathState, starts: dict[Tensor, Tensor]) -> None:
+        self.state[owner] = state
+        for parameter, start in starts.items():
+            self.state[parameter]["centre"] = start
+
+    def _new_state(self, weights: Tensor, group: Group) -> PathState:
         raise NotImplementedError
 
-    def _move(self, potential: Potential, state: State, generator: torch.Generator) -> Point:
+    def _move(self, potential: Potential, state: PathState, generator: torch.Generator) -> Point:
         """Where one path takes the chains. `state` changes only once the closure has been called for the last time."""
         raise NotImplementedError
 
-    def _after_path(self, state: State) -> None:
+    def _after_path(self, state: PathState) -> None:
         pass
 
     def _start(self, potential: Potential) -> Point:
@@ -113,15 +148,15 @@ class PathSampler(Sampler):
     ) -> metric.Metric:
         groups = []
         for index, (columns, group) in enumerate(potential.groups):
-            law, key = group["mass"], ("mass", index, like.device, like.dtype)
-            if law._shape and law._shape[0] != columns.stop - columns.start:
+            law, key = group["mass"], (index, like.device, like.dtype)
+            if (shape := shape_of(law)) and shape[0] != columns.stop - columns.start:
                 raise ValueError("a vector or matrix mass covers its whole group; put frozen parameters in another")
-            if key not in self._cache or self._cache[key].law is not law:
-                self._cache[key] = metric.MassTable(law, like)
-            groups.append((columns, group["lr"], None if unit else self._cache[key]))
+            if key not in self._mass_tables or self._mass_tables[key].law is not law:
+                self._mass_tables[key] = metric.MassTable(law, like)
+            groups.append((columns, group["lr"], None if unit else self._mass_tables[key]))
         return metric.draw(groups, like, generator)
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> StateDict:
         packed = super().state_dict()
         if packed["state"]:
             # torch.distributed.checkpoint looks for a state under every trainable parameter.
@@ -130,21 +165,20 @@ class PathSampler(Sampler):
                     packed["state"][key] = {"elsewhere": True}
         return packed
 
-    def _restore(self, parameter: Tensor, saved: State, groups: list[Group]) -> State:
-        if "elsewhere" in saved:
-            return {}
-        ours = [
-            {**saved_group, "params": g["params"]} for saved_group, g in zip(groups, self.param_groups, strict=True)
-        ]
-        state = self._new_state(Potential(ours, lambda: None, self._ranks).read().detach(), groups[0])
-        for key, blank in state.items():
-            state[key] = copy_into(blank, saved[key]) if isinstance(blank, Tensor) else type(blank)(saved[key])
-        return state
+    def _restore(
+        self, parameter: Tensor, saved: Mapping[str, object], group: Group, groups: list[Group]
+    ) -> Mapping[str, object]:
+        blank: dict[str, object] = {"centre": torch.empty_like(parameter)} if "centre" in saved else {}
+        if set(saved) - {"elsewhere", "centre"}:
+            potential = Potential(groups, lambda: None, self._ranks, {p: p for p, _ in self._parameters()})
+            blank |= self._new_state(potential.read().detach(), groups[0])
+        return restored(blank, saved)
 
     @property
     def stats(self) -> dict[str, Tensor]:
         """The last path's statistics under ArviZ's names, with a value for each chain if `chains` is set."""
-        state = self.state[self._owner()] if self.state and self._steps else {}
-        prefix = "stats/"
-        stats = {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}
+        if (owner := self._owner()) is None or not self._steps:
+            return {}
+        prefix, entries = "stats/", cast(dict[str, Tensor], self.state[owner])
+        stats = {key.removeprefix(prefix): value for key, value in entries.items() if key.startswith(prefix)}
         return {name: (value if self._chains else value[0]).clone() for name, value in stats.items()}

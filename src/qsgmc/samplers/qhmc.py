@@ -1,21 +1,23 @@
 """Hamiltonian Monte Carlo with a new random mass for each path."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._checks import warn
+from .._distributed import ProcessGroupChoice
+from .._group import Group
 from .._precision import exact
 from ..hamiltonian import leapfrog, warmup
 from ..hamiltonian.leapfrog import Point
 from ..hamiltonian.potential import Potential
+from ..hamiltonian.state import PathState
 from ..mass import Fixed, LogNormal, Mass
 from ..priors import Prior
-from .base import State
-from .options import CHECKS, UNIT_MASS, Group, options_among
+from .options import CHECKS, UNIT_MASS, options_among
 from .paths import PathSampler
 
 DEFAULT_MASS = LogNormal(0.0, 0.5)
@@ -34,7 +36,7 @@ class QHMC(PathSampler):
         lr: The leapfrog step size. Warm-up learns a factor that multiplies it.
         num_data: Multiplies the loss; 1 if the loss is already the whole energy.
         temperature: At 0 the chain only goes downhill.
-        prior: From `qsgmc.priors`, or None for a flat one.
+        prior: A `qsgmc.priors.Prior`, or None for a flat one.
         mass: A law from `qsgmc.mass`. After a warm-up it multiplies the learned preconditioner.
         path_length: The leapfrog steps of a path. None learns it in warm-up, and is 5 without one.
         warmup: How many first paths learn the step size, path length and preconditioner. They are not draws.
@@ -62,21 +64,34 @@ class QHMC(PathSampler):
         chains: int | None = None,
         reparametrize: bool = True,
         seed: int | None = None,
-        process_group: Any = "auto",
+        process_group: ProcessGroupChoice = "auto",
     ) -> None:
         super().__init__(params, options_among(locals()), seed, process_group)
 
-    def _new_state(self, weights: Tensor, group: Group) -> State:
+    def _forget(self) -> None:
+        super()._forget()
+        # What `Potential.moving` gave at the last start, and the chains that the last path moved away from a rest.
+        self._moving: Tensor | None = None
+        self._rescued: list[int] = []
+
+    def _new_state(self, weights: Tensor, group: Group) -> PathState:
         zeros = exact(weights.new_zeros(len(weights)))
-        state: State = {f"stats/{name}": zeros.clone() for name in ("acceptance_rate", "energy", "step_size")}
-        state |= {"stats/diverging": zeros.bool(), "stats/n_steps": zeros.long()}
-        state |= {"accepted": zeros, "judged": 0, "warming": False}
+        state: PathState = {
+            "stats/acceptance_rate": zeros.clone(),
+            "stats/energy": zeros.clone(),
+            "stats/step_size": zeros.clone(),
+            "stats/diverging": zeros.bool(),
+            "stats/n_steps": zeros.long(),
+            "accepted": zeros,
+            "judged": 0,
+            "warming": False,
+        }
         if group["warmup"]:
-            state |= warmup.start(len(weights), weights.shape[1], group["warmup"], zeros)
+            state.update(warmup.start(len(weights), weights.shape[1], group["warmup"], zeros))  # type: ignore[typeddict-item]
         return state
 
-    def _move(self, potential: Potential, state: State, generator: torch.Generator) -> Point:
-        options, temperature = self.param_groups[0], potential.temperature
+    def _move(self, potential: Potential, state: PathState, generator: torch.Generator) -> Point:
+        options, temperature = self._groups[0], potential.temperature
         total, tuned = options["warmup"], "factor" in state
         if (total and not tuned) or (tuned and len(state["factor"]) != potential.size):
             raise ValueError(
@@ -96,44 +111,32 @@ class QHMC(PathSampler):
             step_size *= state["log_step"].exp()
             metric.steps *= state["log_step"].exp().to(metric.steps)[:, None]
             metric.preconditioner = state["factor"].to(metric.steps)
-        metric.moving = self._cache["used"]
+        metric.moving = self._moving
         steps = options["path_length"] or (state["steps"] if tuned else _DEFAULT_STEPS)
-        like: dict[str, Any] = {"generator": generator, "device": metric.steps.device, "dtype": metric.steps.dtype}
-        momentum = torch.randn(start.position.shape, **like) * math.sqrt(temperature)
+        momentum = torch.empty_like(metric.steps).normal_(generator=generator) * math.sqrt(temperature)
         path = leapfrog.integrate(potential.at, start, momentum, metric, steps)
 
         acceptance = leapfrog.acceptance(start, path, temperature)
         if searching:
             acceptance = torch.where(warmup.far_downhill(start, path, temperature), 1.0, acceptance)
-        accepted = exact(torch.rand(len(momentum), **like)) < acceptance
+        accepted = exact(momentum.new_empty(len(momentum)).uniform_(generator=generator)) < acceptance
         end = path.end.where(accepted, start)
         diverging = path.after - path.before > leapfrog.DIVERGENCE * (temperature or math.inf)
         if tuned and not searching:
             # The step is tuned to the typical mass. That a lighter one fails says nothing about the target.
             diverging &= exact(metric.lightness) <= state["lightness"] + 1e-6
-        stats = {
-            "acceptance_rate": acceptance,
-            "diverging": diverging,
-            "energy": torch.where(accepted, path.after, path.before),
-            "n_steps": torch.full_like(state["stats/n_steps"], steps),
-            "step_size": step_size,
-        }
-        state.update({f"stats/{name}": value for name, value in stats.items()}, warming=warming)
+        state["stats/acceptance_rate"], state["stats/diverging"] = acceptance, diverging
+        state["stats/energy"] = torch.where(accepted, path.after, path.before)
+        state["stats/n_steps"], state["stats/step_size"] = torch.full_like(state["stats/n_steps"], steps), step_size
+        state["warming"] = warming
         if warming:
             warmup.update(state, total, start, end, acceptance, metric.lightness, lr, temperature)
-            end, self._cache["moved"] = warmup.rescue(state, total, end, temperature)
-        if self._reuses_ends:
-            self._cache["end"] = end
+            end, self._rescued = warmup.rescue(state, total, end, temperature)
         return end
 
-    # Only `sample()` knows that the closure and the weights stay as they are between steps.
-    _reuses_ends = False
-
     def _start(self, potential: Potential) -> Point:
-        if "end" in self._cache:
-            return self._cache["end"]
         start = super()._start(potential)
-        self._cache["used"] = potential.used()
+        self._moving = potential.moving()
         if self._steps == 0:
             gap = (potential.here().energy - start.energy).abs()
             if (gap > 1e-3 * potential.temperature + 1e-6 * start.energy.abs()).any():
@@ -147,7 +150,7 @@ class QHMC(PathSampler):
     def _check_resolution(self, potential: Potential, start: Point) -> None:
         if potential.loss_dtype is torch.float64 or not potential.loss_dtype.is_floating_point or self._steps % 10:
             return
-        size = start.loss.abs().max().item() * self.param_groups[0]["num_data"]
+        size = start.loss.abs().max().item() * self._groups[0]["num_data"]
         if (grain := size * torch.finfo(potential.loss_dtype).eps / potential.temperature) > 0.25:
             self._warn_once(
                 "coarse",
@@ -155,20 +158,21 @@ class QHMC(PathSampler):
                 f"for {self._name}'s accept decisions. Compute the loss in float64.",
             )
 
-    def _after_path(self, state: State) -> None:
-        if moved := self._cache.pop("moved", None):
+    def _after_path(self, state: PathState) -> None:
+        moved, self._rescued = self._rescued, []
+        if moved:
             warn(
                 f"Warm-up moved chains {moved} to the others: they had come to rest at a much higher energy, or could "
                 "not move. If that was a mode that matters, sample it in a run of its own, or with warmup=0."
             )
-        if state["warming"] or self.param_groups[0]["temperature"] == 0:
+        if state["warming"] or self._groups[0]["temperature"] == 0:
             return
         state["accepted"] = state["accepted"] + state["stats/acceptance_rate"]
         state["judged"] += 1
         if state["judged"] < _JUDGED_PATHS:
             return
         rates = state["accepted"] / _JUDGED_PATHS
-        state.update(accepted=torch.zeros_like(rates), judged=0)
+        state["accepted"], state["judged"] = torch.zeros_like(rates), 0
         # Among many chains, one in a narrow spot for a while is to be expected.
         if (rates < 0.02).double().mean() >= 0.25:
             self._warn_once(
@@ -178,7 +182,8 @@ class QHMC(PathSampler):
             )
 
     def _is_sampling(self) -> bool:
-        return super()._is_sampling() and not self.state[self._owner()]["warming"]
+        owner = self._owner()
+        return super()._is_sampling() and owner is not None and not self.state[owner]["warming"]
 
 
 class HMC(QHMC):
@@ -201,6 +206,6 @@ class HMC(QHMC):
         chains: int | None = None,
         reparametrize: bool = True,
         seed: int | None = None,
-        process_group: Any = "auto",
+        process_group: ProcessGroupChoice = "auto",
     ) -> None:
-        super().__init__(params, **options_among(locals()), seed=seed, process_group=process_group)
+        PathSampler.__init__(self, params, options_among(locals()), seed, process_group)

@@ -1,9 +1,8 @@
 """The minibatch samplers. `langevin/rule.py` has their equations."""
 
-from typing import Any
-
 from torch.optim.optimizer import ParamsT
 
+from .._distributed import ProcessGroupChoice
 from ..mass import Fixed, LogNormal, Mass
 from ..priors import Prior
 from .minibatch import MinibatchSampler
@@ -22,7 +21,7 @@ class QSGNHT(MinibatchSampler):
         lr, momentum: As in `torch.optim.SGD`, with 0 < momentum < 1.
         num_data: The size of the training set, or 1 if the loss is already the whole energy.
         temperature: 1 for the posterior, 0 to optimise.
-        prior: From `qsgmc.priors`, or None for a flat one.
+        prior: A `qsgmc.priors.Prior`, or None for a flat one.
         mass: A scalar or diagonal law from `qsgmc.mass`.
         path_length: The steps between draws of the mass.
         refresh: The share of the momentum's variance that is redrawn at the start of a path.
@@ -30,6 +29,8 @@ class QSGNHT(MinibatchSampler):
         seed: None takes one from torch's global generator.
         fused: None uses the CPU kernel wherever it applies; True insists; False never does.
         process_group: "auto" runs one chain across all ranks; None, a chain of this process alone.
+
+    A group of one parameter may have a `mask`, a bool tensor: values where it is false never move.
     """
 
     _name = "QSGNHT"
@@ -49,7 +50,7 @@ class QSGNHT(MinibatchSampler):
         thermostat_mass: float = 4.0,
         seed: int | None = None,
         fused: bool | None = None,
-        process_group: Any = "auto",
+        process_group: ProcessGroupChoice = "auto",
     ) -> None:
         super().__init__(params, options_among(locals()), seed, process_group)
 
@@ -75,7 +76,7 @@ class SGNHT(MinibatchSampler):
         thermostat_mass: float = 4.0,
         seed: int | None = None,
         fused: bool | None = None,
-        process_group: Any = "auto",
+        process_group: ProcessGroupChoice = "auto",
     ) -> None:
         super().__init__(params, options_among(locals()), seed, process_group)
 
@@ -100,7 +101,7 @@ class SGHMC(MinibatchSampler):
         refresh: float = 0.0,
         seed: int | None = None,
         fused: bool | None = None,
-        process_group: Any = "auto",
+        process_group: ProcessGroupChoice = "auto",
     ) -> None:
         super().__init__(params, options_among(locals()), seed, process_group)
 
@@ -120,6 +121,6 @@ class SGLD(MinibatchSampler):
         prior: Prior | None = None,
         seed: int | None = None,
         fused: bool | None = None,
-        process_group: Any = "auto",
+        process_group: ProcessGroupChoice = "auto",
     ) -> None:
         super().__init__(params, options_among(locals()), seed, process_group)

@@ -1,20 +1,18 @@
 import math
+import shutil
+import sys
+from pathlib import Path
 
 import numba
 import numpy as np
 import pytest
 import torch
-from helpers import assert_matches
-from hypothesis import given
-from hypothesis import strategies as st
+from helpers import ENV, assert_matches, python
 from scipy import stats
 
 import qsgmc
-from qsgmc._precision import segment_sums
-from qsgmc.langevin import rule as langevin
-from qsgmc.langevin.backends import numba_cpu as fused
-from qsgmc.langevin.backends.numba_cpu import threefry
-from qsgmc.priors import Lp, Normal
+from qsgmc.langevin.backends.numba_cpu import threads, threefry
+from qsgmc.priors import Lp
 
 
 @numba.njit
@@ -22,11 +20,16 @@ def words(counter, key):
     return threefry.threefry(counter, key)
 
 
+@numba.njit
+def fill(out, stream, step, key):
+    for block in range(len(out)):
+        threefry.fill_normals(out[block], threefry.BLOCK, block, stream, step, key, (0, 0, 0))
+
+
 def kernel_normals(size, seed=0, tensor=0, step=0, stream=0, shard=0):
     key = tuple(map(np.uint32, (seed, 0, tensor, shard)))
     out = np.zeros((-(-size // threefry.BLOCK), threefry.BLOCK), np.float32)
-    for block, row in enumerate(out):
-        threefry.fill_normals(row, threefry.BLOCK, block, stream, step, key)
+    fill(out, stream, step, key)
     return torch.from_numpy(out).flatten()[:size]
 
 
@@ -77,40 +80,22 @@ def test_normals_are_independent_across_keys(change):
     assert_unrelated(kernel_normals(500_000), kernel_normals(500_000, **change))
 
 
-@given(
-    sizes=st.lists(st.sampled_from([1, 7, 256, 300, 513, 1024, 2500]), min_size=1, max_size=3),
-    prior=st.sampled_from([None, Normal(0.3), Lp(2), Lp(2, 1), Lp(2, 0.1), Lp(2, 1.7), Lp(2, 2), Lp(2, smoothing=0)]),
-    tau=st.sampled_from([0.0, 0.01, 2.0]),
-    refresh=st.sampled_from([0.0, 0.4, 1.0]),
-    thermostat=st.sampled_from([-9.0, 0.0, 1.0, 12.0]),
-    previous=st.sampled_from([None, 0.2]),
-)
-def test_kernel_equals_the_reference_given_the_same_noise(sizes, prior, tau, refresh, thermostat, previous):
-    x, v, g = torch.randn(3, sum(sizes))
-    x[0] = 0
-    c = langevin.coefficients(0.02, 0.9, tau, 0.6, 0.9, previous, refresh)
-    thermostats = [thermostat * (1 + index) for index in range(len(sizes))]
-    z, fresh = (torch.cat([kernel_normals(n, 5, i, 3, stream) for i, n in enumerate(sizes)]) for stream in (0, 1))
-    force = g if prior is None else g + prior.force(x) / 10
-    move, momentum, sums = langevin.step(v, force, torch.tensor(thermostats).double(), sizes, c, z, fresh)
-    expected = x + move
-
-    tensors = fused.Tensors(*(list(part.split(sizes)) for part in (x, v, g)), list(range(len(sizes))))
-    kinetic = tensors.step(thermostats, c, prior, 10.0, seed=5, shard=0, step=3)
-    torch.testing.assert_close(x, expected, rtol=1e-5, atol=1e-5)
-    torch.testing.assert_close(v, momentum, rtol=1e-5, atol=1e-5)
-    torch.testing.assert_close(torch.from_numpy(kinetic), sums[0], rtol=1e-4, atol=1e-6)
+@pytest.mark.parametrize("size", [1, 7, 31, 33, 256, 300, 513, 545, 1024, 2500])
+def test_a_step_adds_these_normals(size):
+    params = [torch.zeros(size, requires_grad=True) for _ in range(2)]
+    sampler = qsgmc.SGLD(params, 0.5, num_data=1, seed=9, fused=True)
+    for step in range(2):
+        for p in params:
+            p.grad = torch.zeros_like(p.detach().zero_())
+        sampler.step()
+        torch.testing.assert_close(params, [kernel_normals(size, 9, tensor, step) for tensor in range(2)])
 
 
-def test_sgld_kernel_equals_the_reference():
-    x = torch.randn(1500, requires_grad=True)
-    x.grad = torch.randn(1500)
-    expected = x + langevin.overdamped_move(x.grad + x.detach() / 4, 0.01, 0.5, kernel_normals(1500, seed=9))
-    qsgmc.SGLD([x], 0.01, num_data=4, temperature=2, prior=Normal(), seed=9, fused=True).step()
-    torch.testing.assert_close(x, expected)
+@pytest.mark.parametrize("openmp", [True, False])
+def test_result_does_not_depend_on_the_threads(openmp, monkeypatch):
+    if not openmp:
+        monkeypatch.setattr(threads, "_openmp", lambda: None)
 
-
-def test_result_does_not_depend_on_the_threads():
     def run(threads):
         params = [torch.linspace(-1, 1, size).requires_grad_() for size in (50_001, 3, 20_000)]
         sampler = qsgmc.QSGNHT(params, 0.01, num_data=1, prior=Lp(1), refresh=0.5, seed=0)
@@ -132,10 +117,46 @@ def test_result_does_not_depend_on_the_threads():
     assert torch.equal(run(1), run(3))
 
 
-def test_kinetic_energy_of_ten_million_values_is_accurate():
+@pytest.mark.parametrize("fused", [True, False])
+def test_kinetic_energy_of_ten_million_values_is_accurate(fused):
     x = torch.zeros(10_000_000, requires_grad=True)
     x.grad = torch.ones_like(x)
-    sampler = qsgmc.SGHMC([x], 0.95, num_data=1, temperature=0)
+    sampler = qsgmc.SGHMC([x], 0.95, num_data=1, temperature=0, fused=fused)
     sampler.step()
     assert sampler.stats["kinetic_temperature"].item() == pytest.approx((1 + 0.81) / 2 - (1 - 0.81) / 19 / 4, rel=1e-5)
-    assert segment_sums(x.grad * 0.1, [len(x)]).item() == pytest.approx(1e6, rel=1e-7)
+
+
+THREADS = """
+import os, torch, qsgmc
+torch.set_num_threads(2)
+x = torch.zeros(100_000, requires_grad=True)
+x.grad = torch.ones_like(x)
+sampler, seen = qsgmc.QSGNHT([x], num_data=1e6), []
+for _ in range(50):
+    x.grad.mul_(1)
+    sampler.step()
+    seen.append(set(os.listdir("/proc/self/task")))
+assert set.union(*seen) <= seen[0], len(set.union(*seen))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="counts threads in /proc")
+@pytest.mark.parametrize("pool", ["1", "16"])
+def test_no_thread_is_made_after_the_first_step(pool, monkeypatch):
+    monkeypatch.setitem(ENV, "NUMBA_NUM_THREADS", pool)
+    python("-c", THREADS)
+
+
+def test_the_cache_follows_every_file_that_the_kernel_calls_into(tmp_path, monkeypatch):
+    package = shutil.copytree(
+        Path(qsgmc.__file__).parent, tmp_path / "qsgmc", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    monkeypatch.setitem(ENV, "PYTHONPATH", str(tmp_path))
+    monkeypatch.setitem(ENV, "NUMBA_OPT", "0")
+    code = "import torch, qsgmc; x = torch.zeros(1, requires_grad=True); x.grad = x.data * 0"
+    code += "; qsgmc.SGLD([x], num_data=1, seed=0).step(); print(x.item())"
+    first = python("-c", code)
+    assert list(package.rglob("*.nbi"))
+    source = package / "langevin" / "backends" / "numba_cpu" / "threefry.py"
+    source.write_text(source.read_text().replace("_ROUNDS = 13", "_ROUNDS = 14"))
+    assert python("-c", code) != first

@@ -1,1 +1,1 @@
-"""Ways to apply a minibatch step to memory."""
+"""Ways to apply a minibatch step to memory. A module in this folder that subclasses `Backend` is found by itself."""

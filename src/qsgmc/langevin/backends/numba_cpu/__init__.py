@@ -1,112 +1,117 @@
-"""Hands tensors to the fused CPU kernel. numba is imported on first use."""
-
-import functools
-import os
-import threading
-from types import ModuleType
+"""The step in one pass over float32 CPU memory. numba is imported on first use."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ....priors import Normal, Prior
-from ...rule import Coefficients
+from .... import _memory as memory
+from ....priors import PowerLaw
+from ...rule import Pace
+from ..base import Backend, Key, Row, Slot, refuse_if_freed
+from . import threads
+from .job import BLOCK, JOB, ROW, order_check, order_step
 
-_IMPORTING_PROCESS = os.getpid()
 # Below this many values, waking other threads costs more than it saves.
 _PARALLEL_FROM = 16384
-# numba's fallback thread pool aborts the process if two threads enter it at once.
-_POOL = threading.Lock()
+_NO_PRIOR = PowerLaw(0.0, 2.0)
 
 
-@functools.cache
-def _kernel() -> ModuleType:
-    from . import kernel
-
-    return kernel
+def _parts(slot: Slot) -> dict[str, Tensor]:
+    parts = {"weights": slot.weights, "momentum": slot.momentum, "centre": slot.centre, "mask": slot.mask}
+    return {name: part for name, part in parts.items() if part is not None and part.numel()}
 
 
-@functools.cache
-def _start_pool() -> int:
-    import numba
-
-    # Starting numba's pool resets the thread count of the OpenMP runtime that it may share with torch.
-    threads = torch.get_num_threads()
-    numba.get_num_threads()
-    if torch.get_num_threads() != threads:
-        torch.set_num_threads(threads)
-    return numba.config.NUMBA_NUM_THREADS
+def _address(name: str, tensor: Tensor, weights: Tensor) -> int:
+    """0 unless `tensor` is plain memory in the order of `weights`."""
+    if not (found := memory.address(tensor, torch.bool if name == "mask" else torch.float32)):
+        return 0
+    alike = tensor.stride() == weights.stride() or (tensor.is_contiguous() and weights.is_contiguous())
+    return found if alike and tensor.shape == weights.shape else 0
 
 
-def applies(weights: Tensor) -> bool:
-    """Whether `weights` is float32 CPU memory without gaps."""
-    if weights.dtype is not torch.float32 or not weights.is_cpu:
-        return False
-    if weights.is_contiguous():
+class NumbaBackend(Backend):
+    rank, fused = 10, True
+
+    @classmethod
+    def takes(cls, slot: Slot) -> bool:
+        weights = slot.weights
+        if weights.dtype is not torch.float32 or not weights.is_cpu or memory.is_wrapper(weights):
+            return False
+        return memory.has_no_gaps(weights) and all(_address(*part, weights) for part in _parts(slot).items())
+
+    def __init__(self, slots: list[Slot]) -> None:
+        from . import kernel
+
+        super().__init__(slots)
+        self._check, self._step = kernel.entry_points()
+        self._weights = [slot.weights for slot in slots]
+        self._table = table = np.zeros(len(slots), ROW)
+        # Each tensor with its address, and its storage with its size. Holding that keeps the memory alive.
+        self._held: list[tuple[Tensor, int, torch.UntypedStorage, int]] = []
+        for row, slot in enumerate(slots):
+            for name, part in _parts(slot).items():
+                table[name][row] = start = _address(name, part, slot.weights)
+                self._held.append((part, start, part.untyped_storage(), part.untyped_storage().nbytes()))
+        table["size"] = [weights.numel() for weights in self._weights]
+        table["moving"], table["number"] = [slot.moving for slot in slots], [slot.number for slot in slots]
+        blocks = -(-table["size"] // BLOCK)
+        table["first_block"] = blocks.cumsum() - blocks
+        self._sums = np.zeros(2 * blocks.sum())
+        self._parallel = bool(table["size"].sum() >= _PARALLEL_FROM)
+        self._layouts = [(weights.shape, weights.stride()) for weights in self._weights]
+        # The columns that change at every step.
+        self._gradients, self._thermostats = table["gradient"].data, table["thermostat"].data
+        self._faults, self._kinetic, self._pulls = table["fault"].data, table["kinetic"].data, table["pull"].data
+        job = np.zeros(1, JOB)
+        job[["table", "rows", "sums", "blocks"]] = (table.ctypes.data, len(table), self._sums.ctypes.data, blocks.sum())
+        self._job, self._job_address = job.view(np.uint8).data, job.ctypes.data
+
+    def is_current(self) -> bool:
+        for tensor, start, storage, size in self._held:
+            if tensor.data_ptr() != start or storage.nbytes() != size:
+                return False
         return True
-    return weights.permute(sorted(range(weights.ndim), key=weights.stride, reverse=True)).is_contiguous()
 
+    def check(self, gradients: list[Tensor]) -> Row:
+        for row, (shape, stride) in enumerate(self._layouts):
+            gradient = gradients[row]
+            start = memory.address(gradient, torch.float32)
+            if not (start and gradient.stride() == stride and gradient.shape == shape):
+                gradients[row] = gradient = _plain(gradient, self.slots[row])
+                start = gradient.data_ptr()
+            self._gradients[row] = start
+        order_check(self._job, shares := threads.count() if self._parallel else 1)
+        threads.run(self._check, self._job_address, shares)
+        if any(faults := self._faults.tolist()):
+            self._table["fault"] = 0
+        return faults  # type: ignore[return-value]
 
-def laid_out_like(values: Tensor, weights: Tensor) -> Tensor:
-    """`values`, copied if its memory is not in the order and type of `weights`."""
-    alike = values.dtype is weights.dtype and values.is_cpu and values.shape == weights.shape
-    if alike and values.stride() == weights.stride():
-        return values
-    return torch.empty_like(weights).copy_(values)
-
-
-class Tensors:
-    """The addresses of some tensors, for one step. The caller keeps them alive, and their layouts equal."""
-
-    def __init__(self, weights: list[Tensor], momenta: list[Tensor], gradients: list[Tensor], indices: list[int]):
-        self._weights = weights
-        sizes = [x.numel() for x in weights]
-        rows = zip(
-            [x.data_ptr() for x in weights],
-            [v.data_ptr() for v in momenta] or [0] * len(weights),
-            [g.data_ptr() for g in gradients],
-            sizes,
-            indices,
-            strict=True,
-        )
-        self._table = np.array(list(rows), dtype=np.int64)
-        self._threads = 1
-        # OpenMP kills a forked child that uses its parent's pool.
-        if sum(sizes) >= _PARALLEL_FROM and torch.get_num_threads() > 1 and os.getpid() == _IMPORTING_PROCESS:
-            self._threads = min(_start_pool(), torch.get_num_threads())
-
-    def faults(self) -> np.ndarray:
-        """1 for each tensor whose gradient is not finite, else 0."""
-        if self._threads == 1:
-            return _kernel().check_serial(self._table)
-        with _POOL:
-            return _kernel().check_parallel(self._threads, self._table)
-
-    def step(
+    def apply(
         self,
-        thermostats: list[float],
-        c: Coefficients,
-        prior: Prior | None,
-        num_data: float,
-        seed: int,
-        shard: int,
-        step: int,
-    ) -> np.ndarray:
-        """Take the step in place, and return each tensor's sum of `k`."""
-        kernel = _kernel()
-        if prior is None:
-            force = (float(kernel.NO_PRIOR), 0.0, 0.0, 0.0)
-        elif isinstance(prior, Normal):
-            force = (float(kernel.NORMAL_PRIOR), 1 / (prior.std**2 * num_data), 0.0, 0.0)
-        else:
-            force = (float(kernel.LP_PRIOR), prior.strength * prior.p / num_data, prior.p, prior.smoothing)
-        key = (seed & 0xFFFFFFFF, seed >> 32, shard, step)
-        arguments = (self._table, np.array(thermostats), tuple(c), force, key)
-        if self._threads == 1:
-            sums = kernel.step_serial(*arguments)
-        else:
-            with _POOL:
-                sums = kernel.step_parallel(self._threads, *arguments)
+        gradients: list[Tensor],
+        pace: Pace,
+        thermostats: Row,
+        prior: PowerLaw | None,
+        key: Key,
+        healthy: Tensor | None,
+    ) -> list[Row]:
+        for row, thermostat in enumerate(thermostats):
+            self._thermostats[row] = thermostat  # type: ignore[assignment]
+        order_step(self._job, shares := threads.count() if self._parallel else 1, key, pace, prior or _NO_PRIOR)
+        threads.run(self._step, self._job_address, shares)
         # Autograd cannot see writes through a pointer.
         torch.autograd.graph.increment_version(self._weights)
-        return sums
+        return [self._kinetic.tolist(), self._pulls.tolist()]  # type: ignore[list-item]
+
+
+@torch.no_grad()
+def _plain(gradient: Tensor, slot: Slot) -> Tensor:
+    """Torch resolves whatever is unusual: another order, a sparse layout, a negative bit, no storage, a subclass."""
+    refuse_if_freed(gradient, slot)
+    weights = slot.weights
+    if not _address("gradient", gradient, weights):
+        blank = torch.empty_strided(weights.shape, weights.stride(), dtype=torch.float32, device="cpu")
+        gradient = blank.copy_(gradient if gradient.layout is torch.strided else gradient.to_dense())
+        if weights.numel() and not _address("gradient", gradient, weights):
+            raise TypeError("the fused kernel needs gradients with memory of their own; use fused=False")
+    return gradient

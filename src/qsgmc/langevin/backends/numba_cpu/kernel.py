@@ -1,74 +1,58 @@
-"""The step of `langevin.py` in one numba pass over raw float32 memory: noise, prior, move and kinetic energy.
+"""The step in one numba pass over raw float32 memory: noise, prior, kick, drift and the sums of squares."""
 
-One call serves many tensors. `table` has a row for each, and the work is cut into blocks whose noise and sums
-do not depend on the thread that takes them.
-"""
-
+import functools
 import math
-from typing import Any
 
 import numba
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
-from ...rule import MIN_FRICTION
-from .threefry import BLOCK, compiled, exp, f32, fill_normals, i32, log, u32
+from ... import elementwise, rule
+from .job import BLOCK, JOB, ROW
+from .native import Native, compiled, entry_point, pointer, stack_room, take_ticket, use_wide_vectors
+from .threads import Work
+from .threefry import exp, f32, fill_normals, i32, log, u32
 
-# The columns of `table`. MOMENTUM is 0 for SGLD.
-WEIGHTS, MOMENTUM, GRADIENT, SIZE, INDEX = range(5)
-NO_PRIOR, NORMAL_PRIOR, LP_PRIOR = range(3)
 _TINY = f32(np.finfo(np.float32).tiny)
-
-
-@intrinsic
-def _pointer(_: Any, address: Any) -> Any:
-    pointer = types.CPointer(types.float32)
-
-    def build(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(pointer))
-
-    return pointer(types.int64), build
+_SCRATCH = 3 * BLOCK
+_TAKEN, _FINISHED = (JOB.fields[name][1] for name in ("taken", "finished"))  # type: ignore[index]
+_NAMES = {"exp": math.exp, "expm1": math.expm1, "sqrt": math.sqrt, "tanh": math.tanh, "at_least": max, "at_most": min}
+_damping, _kinetic, _pull = (
+    compiled()(elementwise.rewritten(function, _NAMES)) for function in (rule.damping, rule.kinetic, rule.pull)
+)
 
 
 @compiled(inline="always")
-def _values(table: Any, row: int, column: int, block: int) -> Any:
-    count = min(BLOCK, table[row, SIZE] - block * BLOCK)
-    return numba.carray(_pointer(table[row, column] + 4 * BLOCK * block), count)
-
-
-@compiled()
-def _first_blocks(table: Any) -> Any:
-    first = np.zeros(len(table) + 1, np.int64)
-    for row in range(len(table)):
-        first[row + 1] = first[row] + (table[row, SIZE] + BLOCK - 1) // BLOCK
-    return first
+def _block(address: int, block: int, count: int) -> Native:
+    return numba.carray(pointer(address + 4 * BLOCK * block), count, f32)
 
 
 @compiled(inline="always")
-def _signed(size: Any, weight: Any) -> Any:
+def _signed(size: Native, weight: Native) -> Native:
     return f32(0) if weight == 0 else f32(math.copysign(size, weight))
 
 
 @compiled()
-def _add_prior(out: Any, x: Any, g: Any, prior: Any) -> None:
-    kind, scale, p, smoothing = prior[0], f32(prior[1]), f32(prior[2]), max(f32(prior[3]), _TINY)
-    if kind == NORMAL_PRIOR:
+def _add_prior(out: Native, x: Native, g: Native, job: Native) -> None:
+    use_wide_vectors()
+    scale, p, mean, smoothing = f32(job.scale), f32(job.p), f32(job.mean), max(f32(job.smoothing), _TINY)
+    if p == 2 and job.smoothing == 0:
         for i in range(len(x)):
-            out[i] = g[i] + scale * x[i]
+            out[i] = g[i] + scale * (x[i] - mean)
     elif p == 0.5:
         for i in range(len(x)):
-            out[i] = g[i] + _signed(scale / np.sqrt(abs(x[i]) + smoothing), x[i])
+            out[i] = g[i] + _signed(scale / np.sqrt(abs(x[i] - mean) + smoothing), x[i] - mean)
     elif p == 1:
         for i in range(len(x)):
-            out[i] = g[i] + _signed(scale, x[i])
+            out[i] = g[i] + _signed(scale, x[i] - mean)
     else:
         for i in range(len(x)):
-            out[i] = g[i] + _signed(scale * exp((p - f32(1)) * log(abs(x[i]) + smoothing)), x[i])
+            out[i] = g[i] + _signed(scale * exp((p - f32(1)) * log(abs(x[i] - mean) + smoothing)), x[i] - mean)
 
 
 @compiled()
-def _move(x: Any, v: Any, g: Any, z: Any, keep: Any, kick: Any, decay: Any, spread: Any, half_step: Any) -> Any:
+def _move(x: Native, v: Native, g: Native, z: Native, keep: Native, job: Native, damping: Native) -> Native:
+    use_wide_vectors()
+    kick, half_step, decay, spread = f32(job.kick), f32(job.step_size / 2), f32(damping[1]), f32(damping[2])
     before = after = f32(0)
     for i in range(len(x)):
         kicked = keep * v[i] - kick * g[i]
@@ -81,99 +65,99 @@ def _move(x: Any, v: Any, g: Any, z: Any, keep: Any, kick: Any, decay: Any, spre
 
 
 @compiled()
-def _step_share(
-    share: int, shares: int, table: Any, first: Any, thermostats: Any, c: Any, prior: Any, key: Any, sums: Any
-) -> None:
-    keep, kick, fresh, step_size, friction, coupling, tau = c
-    seed_low, seed_high, shard, step = key
-    normals, forces = np.zeros(BLOCK, f32), np.empty(BLOCK, f32)
-    start, stop = first[-1] * share // shares, first[-1] * (share + 1) // shares
-    for row in range(len(table)):
-        words = (u32(seed_low), u32(seed_high), u32(table[row, INDEX]), u32(shard))
-        f = max(friction + (thermostats[row] - 1) * coupling, MIN_FRICTION)
-        decay, tilt = f32(math.exp(-f)), math.tanh(f / 2) / 4
-        spread = f32(math.sqrt(tau * friction * (2.0 if f == 0 else -math.expm1(-2 * f) / f)))
-        for block in range(max(start, first[row]) - first[row], min(stop, first[row + 1]) - first[row]):
-            x, g = _values(table, row, WEIGHTS, block), _values(table, row, GRADIENT, block)
-            if prior[0] != NO_PRIOR:
-                _add_prior(forces, x, g, prior)
-                g = forces
-            if table[row, MOMENTUM] == 0:
-                if tau > 0:
-                    fill_normals(normals, len(x), block, 0, step, words)
-                drift, diffusion = f32(step_size), f32(math.sqrt(2 * step_size * tau))
-                for i in range(len(x)):
-                    x[i] += diffusion * normals[i] - drift * g[i]
-                continue
-            v, kept = _values(table, row, MOMENTUM, block), f32(keep)
-            if fresh > 0:
-                fill_normals(normals, len(x), block, 1, step, words)
-                for i in range(len(x)):
-                    v[i] = kept * v[i] + f32(fresh) * normals[i]
-                kept = f32(1)
-            if tau > 0:
-                fill_normals(normals, len(x), block, 0, step, words)
-            before, after = _move(x, v, g, normals, kept, f32(kick), decay, spread, f32(step_size / 2))
-            sums[first[row] + block] = (0.5 - tilt) * before + (0.5 + tilt) * after
+def _step_block(job: Native, row: Native, block: int, damping: Native, scratch: Native) -> Native:
+    use_wide_vectors()
+    normals, forces, spare = scratch[:BLOCK], scratch[BLOCK : 2 * BLOCK], scratch[2 * BLOCK :]
+    count = min(BLOCK, row.size - block * BLOCK)
+    key = (u32(job.seed), u32(job.seed >> np.uint64(32)), u32(row.number), u32(job.shard))
+    x, g = _block(row.weights, block, count), _block(row.gradient, block, count)
+    soon = (row.weights + 4 * BLOCK * block, row.momentum + 4 * BLOCK * block, row.gradient + 4 * BLOCK * block)
+    v, keep = _block(row.momentum, block, count) if row.momentum else spare, f32(job.keep)
+    if not row.momentum:
+        for i in range(count):
+            v[i] = 0
+    if job.fresh:
+        fill_normals(normals, count, block, 1 if row.momentum else 0, np.int64(job.step), key, soon)
+        for i in range(count):
+            v[i] = keep * v[i] + f32(job.fresh) * normals[i]
+        keep = f32(1)
+    if job.tau:
+        fill_normals(normals, count, block, 0, np.int64(job.step), key, soon)
+    if job.scale:
+        if row.centre:
+            centre = _block(row.centre, block, count)
+            for i in range(count):
+                forces[i] = x[i] - centre[i]
+        _add_prior(forces, forces[:count] if row.centre else x, g, job)
+        g = forces
+    if row.mask:
+        mask = numba.carray(pointer(row.mask + BLOCK * block), count, np.uint8)
+        for i in range(count):
+            v[i], forces[i], normals[i] = (v[i], g[i], normals[i]) if mask[i] else (f32(0), f32(0), f32(0))
+        g = forces
+    return _move(x, v, g, normals, keep, job, damping)
 
 
 @compiled()
-def _row_sums(first: Any, sums: Any) -> Any:
-    totals = np.zeros(len(first) - 1)
-    for row in range(len(totals)):
-        for block in range(first[row], first[row + 1]):
-            totals[row] += sums[block]
-    return totals
+def _add_up(job: Native, table: Native, sums: Native) -> None:
+    for index in range(job.rows):
+        row, before, after = table[index], 0.0, 0.0
+        for block in range(row.first_block, row.first_block + (row.size + BLOCK - 1) // BLOCK):
+            before, after = before + sums[2 * block], after + sums[2 * block + 1]
+        row.kinetic = _kinetic(before, after, _damping(job.friction, job.coupling, job.tau, row.thermostat)[0])
+        row.pull = _pull(job.coupling, job.tau if job.tau else 1.0, row.kinetic, row.moving)
 
 
-@compiled()
-def step_serial(table: Any, thermostats: Any, c: Any, prior: Any, key: Any) -> Any:
-    """Move every tensor of `table`, and return each one's sum of `k`."""
-    first = _first_blocks(table)
-    sums = np.zeros(first[-1])
-    _step_share(0, 1, table, first, thermostats, c, prior, key, sums)
-    return _row_sums(first, sums)
+def _step(address: int) -> None:
+    job = numba.carray(pointer(address), 1, JOB)[0]
+    table = numba.carray(pointer(job.table), job.rows, ROW)
+    sums = numba.carray(pointer(job.sums), 2 * job.blocks, np.float64)
+    scratch = numba.carray(stack_room(_SCRATCH), _SCRATCH, f32)
+    for i in range(_SCRATCH):
+        scratch[i] = 0
+    for _ in range(job.shares):
+        share = take_ticket(address + _TAKEN)
+        if share >= job.shares:
+            break
+        first, last = job.blocks * share // job.shares, job.blocks * (share + 1) // job.shares
+        for index in range(job.rows):
+            row = table[index]
+            damping = _damping(job.friction, job.coupling, job.tau, row.thermostat)
+            for block in range(
+                max(first, row.first_block), min(last, row.first_block + (row.size + BLOCK - 1) // BLOCK)
+            ):
+                sums[2 * block], sums[2 * block + 1] = _step_block(job, row, block - row.first_block, damping, scratch)
+        if take_ticket(address + _FINISHED) == job.shares - 1:
+            _add_up(job, table, sums)
 
 
-_ONLY_PRANGE = {"prange": True} | dict.fromkeys(
-    ("comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil", "fusion"), False
-)
+def _check(address: int) -> None:
+    use_wide_vectors()
+    job = numba.carray(pointer(address), 1, JOB)[0]
+    table = numba.carray(pointer(job.table), job.rows, ROW)
+    for _ in range(job.shares):
+        share = take_ticket(address + _TAKEN)
+        if share >= job.shares:
+            break
+        # The blocks that this share will move, so that they may still be in its cache by then.
+        first, last = job.blocks * share // job.shares, job.blocks * (share + 1) // job.shares
+        for index in range(job.rows):
+            row = table[index]
+            start, stop = max(first - row.first_block, 0) * BLOCK, min((last - row.first_block) * BLOCK, row.size)
+            # On the bits, since fast-math code may assume that there is no NaN.
+            bits, carries = numba.carray(pointer(row.gradient + 4 * start), max(stop - start, 0), i32), i32(0)
+            for i in range(len(bits)):
+                carries = i32(carries | i32(i32(bits[i] & 0x7F800000) + 0x00800000))
+            if carries < 0:
+                row.fault = 1
 
 
-@compiled(parallel=dict(_ONLY_PRANGE))
-def step_parallel(threads: int, table: Any, thermostats: Any, c: Any, prior: Any, key: Any) -> Any:
-    first = _first_blocks(table)
-    sums = np.zeros(first[-1])
-    for share in numba.prange(threads):
-        _step_share(np.int64(share), threads, table, first, thermostats, c, prior, key, sums)
-    return _row_sums(first, sums)
+@functools.cache
+def _compile() -> list[Native]:
+    return [entry_point(function) for function in (_check, _step)]
 
 
-@compiled()
-def _check_share(share: int, shares: int, table: Any, faults: Any) -> None:
-    # On the bits, since fast-math code may assume that there is no NaN.
-    for row in range(len(table)):
-        size = table[row, SIZE]
-        start, stop = size * share // shares, size * (share + 1) // shares
-        gradient = numba.carray(_pointer(table[row, GRADIENT] + 4 * start), stop - start).view(i32)
-        carries = i32(0)
-        for i in range(len(gradient)):
-            carries = i32(carries | i32(i32(gradient[i] & 0x7F800000) + 0x00800000))
-        if carries < 0:
-            faults[row] = 1
-
-
-@compiled()
-def check_serial(table: Any) -> Any:
-    """1 for each tensor whose gradient holds a NaN or an infinity, else 0."""
-    faults = np.zeros(len(table))
-    _check_share(0, 1, table, faults)
-    return faults
-
-
-@compiled(parallel=dict(_ONLY_PRANGE))
-def check_parallel(threads: int, table: Any) -> Any:
-    faults = np.zeros(len(table))
-    for share in numba.prange(threads):
-        _check_share(np.int64(share), threads, table, faults)
-    return faults
+def entry_points() -> tuple[Work, Work]:
+    """One sets `fault` where a gradient is not finite. The other moves every row, and sets its sums."""
+    check, step = _compile()
+    return check.ctypes, step.ctypes

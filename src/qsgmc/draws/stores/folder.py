@@ -1,4 +1,4 @@
-"""Where a collector keeps its draws: in memory, or in a folder."""
+"""Draws in a folder."""
 
 import contextlib
 import itertools
@@ -9,12 +9,13 @@ import threading
 import weakref
 from collections import deque
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from torch import Tensor
 
-from . import chunks
-from .chunks import Chunk, Draw, FileChunk, Layout, LooseChunk, MemoryChunk
+from .. import chunks
+from ..chunks import Chunk, Draw, FileChunk, Layout, LooseChunk, MemoryChunk
+from .base import Destination, Store
 
 # No draw waits longer than this to reach the disk, even if the loop stalls.
 FLUSH_SECONDS = 30.0
@@ -23,29 +24,18 @@ FLUSH_SECONDS = 30.0
 _WRITERS: "weakref.WeakValueDictionary[Path, FolderStore]" = weakref.WeakValueDictionary()
 
 
-class MemoryStore:
-    def __init__(self, max_samples: int | None) -> None:
-        self._draws: deque[Draw] = deque(maxlen=max_samples)
+class FolderStore(Store):
+    """Buffers draws, and writes them as chunks."""
 
-    def append(self, draw: Draw) -> None:
-        self._draws.append(draw)
+    rank, durable = 100, True
 
-    def chunks(self) -> list[Chunk]:
-        return LooseChunk.cut(list(self._draws))
+    @classmethod
+    def takes(cls, destination: Destination) -> bool:
+        return isinstance(destination, str | os.PathLike)
 
-    def joined(self) -> dict[str, Tensor]:
-        return chunks.join(list(self._draws))
-
-    def restore(self, tensors: dict[str, Tensor]) -> None:
-        self._draws.clear()
-        for index in range(MemoryChunk(tensors).count if tensors else 0):
-            self._draws.append({key: value[:, index].to("cpu", copy=True) for key, value in tensors.items()})
-
-
-class FolderStore:
-    """Buffers draws, and writes them as chunks. Where ranks share a chain, only one of them `writes`."""
-
-    def __init__(self, folder: Path, layout: Layout, max_samples: int | None, writes: bool) -> None:
+    def __init__(self, destination: Destination, layout: Layout, max_samples: int | None, writes: bool) -> None:
+        assert destination is not None
+        folder = Path(destination).resolve()
         self.folder, self._max_samples, self._writes = folder, max_samples, writes
         self._process = os.getpid()
         self._lock = threading.RLock()
@@ -67,8 +57,8 @@ class FolderStore:
     def __reduce__(self) -> NoReturn:
         raise TypeError(f"a collector that writes to {self.folder} cannot be copied; use state_dict() to resume it")
 
-    def check_is_ours(self) -> None:
-        """Before each step. By the first, a resumed collector has loaded its state."""
+    def check(self) -> None:
+        """By the first step, a resumed collector has loaded its state."""
         if self._begun or self._resumed:
             if self._begun and self._writes and _WRITERS.get(self.folder) is not self:
                 raise FileExistsError(f"another collector has taken over {self.folder}; close this one")
@@ -79,7 +69,11 @@ class FolderStore:
                 "the collector's load_state_dict() before the first step"
             )
 
-    def resume(self, run: int | None, count: int) -> None:
+    def checkpoint(self) -> dict[str, Tensor]:
+        self.flush()
+        return {}
+
+    def resume(self, run: int | None, count: int, draws: dict[str, Tensor]) -> None:
         """Stand at draw `count` of this folder. Later draws stay where they are until the chain moves."""
         _WRITERS.get(self.folder, self).flush()
         files: list[FileChunk] = []
@@ -168,7 +162,7 @@ class FolderStore:
             written = (self.folder / chunks.MANIFEST).exists()
             return list(chunks.open_chunks(self.folder, chunks.read_manifest(self.folder))) if written else []
         with self._lock:
-            found: list[Any] = list(self._files)
-            if found and found[-1].start + found[-1].count > self._written:
-                found[-1] = MemoryChunk(self._head(found[-1]))
+            found: list[Chunk] = list(self._files)
+            if found and (last := self._files[-1]).start + last.count > self._written:
+                found[-1] = MemoryChunk(self._head(last))
             return found + LooseChunk.cut(self._pending)

@@ -1,0 +1,59 @@
+"""All that a collector may ask of a store."""
+
+import os
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from torch import Tensor
+
+from ..._plugins import implementations
+from ..chunks import Chunk, Draw, Layout
+
+Destination = str | os.PathLike[str] | None
+
+
+class Store(ABC):
+    """Where ranks share a chain, each has a store, and only one of them `writes`."""
+
+    # The first that takes a destination gets it.
+    rank: ClassVar[int] = 0
+    # Whether the draws outlive the process. Such a store must know its run from any other.
+    durable: ClassVar[bool] = False
+
+    @abstractmethod
+    def __init__(self, destination: Destination, layout: Layout, max_samples: int | None, writes: bool) -> None: ...
+
+    @classmethod
+    @abstractmethod
+    def takes(cls, destination: Destination) -> bool: ...
+
+    def check(self) -> None:  # noqa: B027
+        """Before each step: raise if its draw could not be kept."""
+
+    def begin(self, layout: Layout, run: int) -> None:  # noqa: B027
+        """After each step, if the store is durable. `run` is a number that tells this run from others."""
+
+    @abstractmethod
+    def append(self, draw: Draw) -> None: ...
+
+    @abstractmethod
+    def chunks(self) -> list[Chunk]:
+        """The draws so far, the oldest first."""
+
+    def flush(self) -> None:  # noqa: B027
+        """Make the draws so far safe."""
+
+    @abstractmethod
+    def checkpoint(self) -> dict[str, Tensor]:
+        """The draws that a checkpoint must hold, since the store would not outlive the process with them."""
+
+    @abstractmethod
+    def resume(self, run: int | None, count: int, draws: dict[str, Tensor]) -> None:
+        """Stand where `count` draws of `run` had been made, and `checkpoint` gave `draws`; or raise, unchanged."""
+
+
+def open_store(destination: Destination, layout: Layout, max_samples: int | None, writes: bool) -> Store:
+    for kind in sorted(implementations(Store), key=lambda kind: kind.rank):  # type: ignore[type-abstract]
+        if kind.takes(destination):
+            return kind(destination, layout, max_samples, writes)
+    raise TypeError(f"directory must be a path or None, got {destination!r}")

@@ -1,0 +1,165 @@
+"""The plan of a step: which tensors move, in which batches, on which backends. It is kept until one of them changes."""
+
+from collections.abc import Callable, Mapping
+
+import torch
+from torch import Tensor
+
+from .. import _memory as memory
+from .._distributed import Shards, local, local_part, whole
+from .._group import Group
+from ..priors import needs_start
+from . import masses
+from . import state as tensor_state
+from .backends import base as backends
+from .backends.base import Row, Slot
+from .batch import Batch, Member
+from .diagonal import DiagonalBatch
+from .state import TensorState
+
+States = Mapping[Tensor, TensorState]
+_NO_STATE: TensorState = {}
+
+
+def _signature(groups: list[Group], states: States) -> list[object]:
+    """All that a plan rests on. Users may change any of it between steps. The plan keeps what is named by id alive."""
+    found: list[object] = [
+        [(id(s), id(s.get("momentum")), id(s.get("master")), id(s.get("centre"))) for s in states.values()]
+    ]
+    for group in groups:
+        mask, prior = group["mask"], group["prior"]
+        found += (
+            (id(group), group["lr"] > 0, group["fused"], "mass" in group and masses.is_diagonal(group["mass"])),
+            prior is not None and needs_start(prior),
+            mask is not None and (id(mask), mask.is_inference() or mask._version),
+            [(id(p), p.grad is None, p.requires_grad, p.shape, p.stride(), p.dtype) for p in group["params"]],
+        )
+    return found
+
+
+@torch.no_grad()
+def _shard(tensor: Tensor) -> Tensor:
+    """Outside `no_grad`, every call would give a new view."""
+    return local(tensor)
+
+
+def _tensor(row: Row) -> Tensor:
+    return row if isinstance(row, Tensor) else torch.tensor(row, dtype=torch.float64, device="cpu")
+
+
+class Plan:
+    """Making one changes nothing: the states that it needs anew wait in `new_states`."""
+
+    def __init__(self, groups: list[Group], states: States, describe: Callable[[int], str]) -> None:
+        self._signature, self._describe = _signature(groups, states), describe
+        self._alive = [(group, dict(group), list(group["params"])) for group in groups], list(states.values())
+        self.new_states: dict[Tensor, TensorState] = {}
+        self.batches: list[Batch] = []
+        # Tensors with different histories go in different batches, and one step later belong together.
+        self._lasts = True
+        first = 0
+        for group in groups:
+            members = [self._member(n, p, group, states.get(p)) for n, p in enumerate(group["params"], first)]
+            if group["lr"] > 0:
+                self._sort(group, [member for member in members if member and member.moving])
+            first += len(members)
+        self._sharded: dict[tuple[Shards, torch.device], list[int]] = {}
+        for index, batch in enumerate(self.batches):
+            if batch.shards.dims:
+                self._sharded.setdefault((batch.shards, batch.device), []).append(index)
+
+    def holds(self, groups: list[Group], states: States) -> bool:
+        if self.new_states or not self._lasts or _signature(groups, states) != self._signature:
+            return False
+        for batch in self.batches:
+            if batch.shards.mesh is not None and any(_shard(m.parameter) is not m.slot.weights for m in batch.members):
+                return False
+            if not batch.backend.is_current():
+                return False
+        return True
+
+    @torch.no_grad()
+    def _member(self, number: int, parameter: Tensor, group: Group, state: TensorState | None) -> Member | None:
+        """None for a parameter that takes no part. At lr 0 every trainable one gets its state."""
+        if (parameter.grad is None and (group["lr"] > 0 or not parameter.requires_grad)) or not parameter.numel():
+            return None
+        self._check_memory(number, parameter, tensor_state.tensors(state or _NO_STATE))
+        weights, fitted = local(parameter), tensor_state.fitted(state, parameter, group)
+        if fitted is not state:
+            self.new_states[parameter] = fitted
+        mask, counts = group["mask"], (weights.numel(), parameter.numel())
+        if mask is not None:
+            everywhere = whole(mask)
+            mask = memory.blank_like(weights, torch.bool).copy_(mine := local_part(everywhere, parameter))
+            counts = (int(mine.sum()), int(everywhere.sum()))
+        centre = fitted["centre"] if needs_start(group["prior"]) else None
+        held = (
+            None if tensor is None else local(tensor)
+            for tensor in (fitted.get("momentum"), fitted.get("master"), centre)
+        )
+        momentum, master, centre = held
+        return Member(parameter, fitted, Slot(number, weights, momentum, master, centre, mask, counts[0]), counts[1])
+
+    def _check_memory(self, number: int, parameter: Tensor, held: list[Tensor]) -> None:
+        weights = local(parameter)
+        if any(tensor.shape != parameter.shape for tensor in held):
+            raise ValueError(f"{self._describe(number)} has changed shape; build a new sampler, as after prune()")
+        if any(memory.is_freed(local(tensor)) for tensor in (parameter, *held)):
+            raise ValueError(f"the memory of {self._describe(number)} or of its state has been freed")
+        if memory.is_wrapper(weights):
+            try:
+                memory.blank_like(weights, weights.dtype).copy_(weights)
+            except Exception as error:  # a subclass raises whatever it likes
+                kind = type(weights).__name__
+                raise TypeError(f"{self._describe(number)} is a {kind}, whose values copy_ cannot read") from error
+        elif any(size > 1 and not stride for size, stride in zip(weights.shape, weights.stride(), strict=True)):
+            raise ValueError(f"values of {self._describe(number)} share memory, as after expand(); use a clone")
+
+    def _sort(self, group: Group, members: list[Member]) -> None:
+        batches: dict[tuple[object, ...], list[Member]] = {}
+        kinds: dict[tuple[object, ...], tuple[type[Batch], type[backends.Backend]]] = {}
+        histories = set()
+        for member in members:
+            slot, last = member.slot, member.state.get("step_size")
+            diagonal = isinstance(last, Tensor) or ("mass" in group and masses.is_diagonal(group["mass"]))
+            backend = backends.choose(slot, False if diagonal else group["fused"])
+            if backend is None or (group["fused"] and diagonal):
+                raise ValueError(
+                    "fused=True needs plain float32 CPU weights without gaps in memory, and a scalar mass; "
+                    f"{self._describe(slot.number)} is {slot.weights.dtype} on {slot.weights.device}. "
+                    "fused=None picks the path that applies"
+                )
+            histories.add(history := (member.state["started"], Tensor if isinstance(last, Tensor) else last))
+            key = (backend, slot.weights.device, slot.weights.dtype, Shards.of(member.parameter), history)
+            batches.setdefault(key, []).append(member)
+            kinds[key] = (DiagonalBatch if diagonal else Batch, backend)
+            self._lasts &= len(histories) == 1 and not (diagonal and not masses.is_diagonal(group["mass"]))
+        self.batches += [kind(group, batches[key], backend) for key, (kind, backend) in kinds.items()]
+
+    def gradients(self) -> list[list[Tensor]]:
+        """For each batch."""
+        return [batch.gradients() for batch in self.batches]
+
+    def faults(self, gradients: list[list[Tensor]]) -> list[Row]:
+        """For each batch and member, a positive number if its gradient is not finite on some shard, else 0."""
+        found = [batch.backend.check(each) for batch, each in zip(self.batches, gradients, strict=True)]
+        return [faults for (faults,) in self._over_shards([[row] for row in found])] if self._sharded else found
+
+    def move(self, gradients: list[list[Tensor]], seed: int, step: int, healthy: Mapping[torch.device, Tensor]) -> None:
+        """Take the step. On an accelerator, `healthy` says whether it may."""
+        sums = [
+            b.move(g, seed, step, None if b.on_cpu else healthy[b.device])
+            for b, g in zip(self.batches, gradients, strict=True)
+        ]
+        if sums[0]:
+            for batch, totals in zip(self.batches, self._over_shards(sums), strict=True):
+                batch.settle(totals, None if batch.on_cpu else healthy[batch.device])
+
+    def _over_shards(self, results: list[list[Row]]) -> list[list[Row]]:
+        """Sum each batch's rows of numbers over its shards, in one all-reduce for all batches that are cut alike."""
+        for (shards, _), indices in self._sharded.items():
+            blocks = [torch.stack([_tensor(row) for row in results[index]]) for index in indices]
+            totals = shards.sum(torch.cat(blocks, 1)).split([block.shape[1] for block in blocks], 1)
+            for index, total in zip(indices, totals, strict=True):
+                results[index] = total.tolist() if self.batches[index].on_cpu else list(total)
+        return results

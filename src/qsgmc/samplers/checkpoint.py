@@ -1,0 +1,71 @@
+"""A sampler's groups in a checkpoint.
+
+Format 2 is format 1 with more options. `torch.distributed.checkpoint` loads only into the keys that a fresh sampler
+writes, and fails on any that the checkpoint lacks. So a sampler that uses none of those options writes format 1.
+"""
+
+from collections.abc import Mapping
+from typing import cast
+
+from .._checks import readable_format, same
+from .._group import Group
+from .stored_values import adopt, decode, encode
+
+FORMAT = 2
+Saved = dict[str, object]
+_VALUES = ("mass", "prior", "mask")
+
+
+def _shapes(group: Group) -> tuple[tuple[int, ...], ...]:
+    return tuple(tuple(p.shape) for p in group["params"])
+
+
+def write_groups(packed: list[Saved], groups: list[Group], sampler: str, later: Mapping[str, object]) -> None:
+    """Turn torch's copies of `groups` into plain data. `later` holds the defaults of the options since format 1."""
+    first_format = all(same(saved[name], value) for saved in packed for name, value in later.items())
+    for saved, group in zip(packed, groups, strict=True):
+        saved.update({name: encode(saved[name]) for name in _VALUES if name in saved})
+        saved.update(format=1 if first_format else FORMAT, sampler=sampler, shapes=_shapes(group))
+        for name in later if first_format else ():
+            del saved[name]
+
+
+def read_groups(
+    state_dict: object, groups: list[Group], sampler: str, options: set[str], later: Mapping[str, object]
+) -> list[Saved]:
+    """The groups of `state_dict`, if they are of this sampler and model."""
+    if not isinstance(state_dict, dict) or "state" not in state_dict or not state_dict.get("param_groups"):
+        raise ValueError("this is not an optimizer's state_dict: it needs 'state' and 'param_groups'")
+    found = [dict(group) for group in state_dict["param_groups"]]
+    for saved in found:
+        writer = saved.pop("sampler", "an optimizer that is not a qsgmc sampler")
+        if writer != sampler:
+            raise ValueError(f"this state is from {writer}, and cannot be loaded into {sampler}")
+        readable_format("this sampler state", version := saved.pop("format", None), FORMAT)
+        if version == 1:
+            saved.update(later)
+        # torch adds "differentiable" to the defaults of any optimizer that it copies or loads.
+        if missing := {"params", "shapes", *options} - {"differentiable", *saved}:
+            if missing <= set(later):
+                raise ValueError(
+                    f"this state lacks {sorted(missing)}. torch.distributed.checkpoint drops them unless the sampler "
+                    "that it loads into is built with the same options as the one that was saved"
+                )
+            raise ValueError(f"this state is damaged: a parameter group lacks {sorted(missing)}")
+    theirs = [[tuple(shape) for shape in saved.pop("shapes")] for saved in found]
+    if theirs != (ours := [list(_shapes(group)) for group in groups]):
+        raise ValueError(f"this state is for another model: its groups have shapes {theirs}, and these {ours}")
+    for saved, group in zip(found, groups, strict=True):
+        saved.update({name: decode(saved[name], group.get(name)) for name in _VALUES if name in saved})
+    return found
+
+
+def keep_users_objects(loaded: list[Group], earlier: list[Group]) -> None:
+    """After a load, put back the priors and masks that the user may go on to change."""
+    for name in ("prior", "mask"):
+        values = [(cast(Saved, new).get(name), old.get(name)) for new, old in zip(loaded, earlier, strict=True)]
+        for group, (value, present) in zip(loaded, values, strict=True):
+            # Groups that share one object now, but were saved with different ones, each need their own.
+            agreed = all(same(encode(other), encode(value)) for other, held in values if held is present)
+            if agreed and adopt(present, value):
+                cast(Saved, group)[name] = present

@@ -1,0 +1,85 @@
+"""One-line faults that the tests must catch. `python tests/mutants.py [WORD]` tries each in a copy of the source."""
+
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+RULE, COLLECTOR = "langevin/test_rule.py -k 'torch or float64'", "draws/test_collector.py -k 'missing or overwritten'"
+# The file, the line as it is and as it is broken, and pytest's arguments.
+MUTANTS = {
+    "no thermostat under a diagonal mass": (
+        "langevin/diagonal.py",
+        "piece.select(self._thermostats)",
+        "piece.select(self._ones)",
+        "langevin/test_distribution.py -k under_a_diagonal",
+    ),
+    "the kick ignores the last step size": ("langevin/rule.py", "keep * previous +", "keep * step_size +", RULE),
+    "the coupling ignores the mass": ("langevin/rule.py", "(typical / mass) ** 0.5", "1.0", RULE),
+    "the kernel's noise is a tenth too large": (
+        "langevin/backends/numba_cpu/kernel.py",
+        "f32(damping[2])",
+        "f32(1.1 * damping[2])",
+        "langevin/test_rule.py -k fused",
+    ),
+    "batches share one stream": (
+        "langevin/backends/torch_ops/__init__.py",
+        "purpose, self.slots[0].number,",
+        "purpose, 0,",
+        "langevin/test_distribution.py -k 'noise_of_its_own and cpu'",
+    ),
+    "pieces share one stream": (
+        "langevin/backends/torch_ops/normals.py",
+        "self._made += len(self._ready)",
+        "pass",
+        "langevin/test_distribution.py -k 'noise_of_its_own and cpu'",
+    ),
+    "kinetic_temperature leaves out num_data": ("samplers/minibatch.py", 'k * g["num_data"]', "k", RULE),
+    "a chunk is overwritten": (
+        "draws/stores/folder.py",
+        "self._written)).exists():",
+        "self._written)) is None:",
+        COLLECTOR,
+    ),
+    "a missing chunk passes": ("draws/stores/folder.py", "if held < count and", "if False and", COLLECTOR),
+    "a gap between chunks passes": ("draws/chunks.py", "if chunk.start != expected:", "if False:", COLLECTOR),
+    "the generator has a narrow key": ("_noise.py", "made.set_state(state)", "pass", "test_noise.py"),
+    "the plan misses a new layout": (
+        "langevin/plan.py",
+        "p.stride(), p.dtype)",
+        "p.stride())",
+        "langevin/test_plan.py -k kept",
+    ),
+    "a subclass is taken for its parent": (
+        "priors.py",
+        "kind.__module__ != __name__",
+        "False",
+        "test_priors.py -k qhmc",
+    ),
+}
+
+
+def is_caught(file, line, broken, arguments):
+    with tempfile.TemporaryDirectory() as folder:
+        path = shutil.copytree(ROOT / "src" / "qsgmc", Path(folder, "qsgmc")) / file
+        source = path.read_text(encoding="utf-8")
+        assert source.count(line) == 1, f"{file} no longer has exactly one {line!r}"
+        path.write_text(source.replace(line, broken), encoding="utf-8")
+        command = [sys.executable, "-m", "pytest", "-xq", "-p", "no:cacheprovider", *shlex.split(f"tests/{arguments}")]
+        done = subprocess.run(
+            command, cwd=ROOT, env={**os.environ, "PYTHONPATH": folder}, capture_output=True, text=True
+        )
+    return done.returncode == 1 and "FAILED" in done.stdout
+
+
+if __name__ == "__main__":
+    missed = 0
+    for name, mutant in MUTANTS.items():
+        if all(word in name for word in sys.argv[1:]):
+            missed += not (caught := is_caught(*mutant))
+            print("caught" if caught else "MISSED", name, flush=True)
+    sys.exit(missed)
