@@ -1,6 +1,8 @@
 # Each target sets up .venv by itself. `make prune ARGS="..."` and `make test ARGS="..."` pass arguments on.
+# `make test TORCH=2.7.1` tests on that version of torch, in an environment of its own. PINS adds more,
+# as in PINS="numba==0.61.2".
 PYTHON ?= python3
-VENV ?= .venv
+VENV ?= .venv$(if $(TORCH),-$(TORCH))
 BIN = $(VENV)/bin
 
 .PHONY: prune test lint
@@ -18,5 +20,5 @@ lint: $(VENV)/.dev
 
 $(VENV)/.prune $(VENV)/.dev: $(VENV)/.%: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --editable ".[$*]"
+	$(BIN)/pip install --editable ".[$*]" $(if $(TORCH),"torch==$(TORCH)") $(PINS)
 	touch $@

@@ -1,7 +1,13 @@
 """The cost of `step()` beside SGD and Adam, and of a whole training iteration beside other samplers."""
 
+import importlib
+import subprocess
+import sys
+import tempfile
 from collections.abc import Callable, Sequence
 from itertools import pairwise
+from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import torch
@@ -11,12 +17,14 @@ from torch import nn
 import qsgmc
 from qsgmc.priors import Lp, Normal
 
-from .harness import Bench, bars, side_by_side
+from .harness import CONFIGS, Bench, bars, side_by_side
 
 DATA = 60_000
 OPTIMIZERS: dict[str, Callable[[Any], Any]] = {
     "SGD": lambda p: torch.optim.SGD(p, 1e-3, momentum=0.9),
+    "SGD, fused": lambda p: torch.optim.SGD(p, 1e-3, momentum=0.9, fused=True),
     "Adam": lambda p: torch.optim.Adam(p),
+    "Adam, fused": lambda p: torch.optim.Adam(p, fused=True),
     "QSGNHT": lambda p: qsgmc.QSGNHT(p, num_data=DATA),
     "QSGNHT, Normal": lambda p: qsgmc.QSGNHT(p, num_data=DATA, prior=Normal()),
     "QSGNHT, Lp": lambda p: qsgmc.QSGNHT(p, num_data=DATA, prior=Lp(1.0)),
@@ -29,8 +37,19 @@ def network(widths: list[int]) -> nn.Module:
     return nn.Sequential(*layers[:-1])
 
 
-def step_alone(make: Callable[[Any], Any], widths: list[int]) -> Callable[[], Any]:
-    params = list(network(widths).parameters())
+def release(commit: str, folder: str) -> ModuleType:
+    """The package as it was at `commit`, imported under another name."""
+    packed = subprocess.run(
+        ["git", "archive", commit, "src/qsgmc"], cwd=CONFIGS.parent, capture_output=True, check=True
+    )
+    subprocess.run(["tar", "-x"], input=packed.stdout, cwd=folder, check=True)
+    Path(folder, "src", "qsgmc").rename(Path(folder, "qsgmc_released"))
+    sys.path.append(folder)
+    return importlib.import_module("qsgmc_released")
+
+
+def step_alone(make: Callable[[Any], Any], widths: list[int], dtype: torch.dtype = torch.float32) -> Callable[[], Any]:
+    params = list(network(widths).to(dtype).parameters())
     for p in params:
         p.grad = 1e-4 * torch.randn_like(p)
     return make(params).step
@@ -70,17 +89,26 @@ def iterations() -> dict[str, Callable[[], Any]]:
 
 def main(argv: Sequence[str] | None = None) -> None:
     bench = Bench("speed", __doc__, argv)
-    panels, rows = bench.panels(1, len(bench["models"]) + 1, 4.2), []
+    optimizers, scratch = dict(OPTIMIZERS), tempfile.TemporaryDirectory()
+    if commit := bench["beside"]:
+        try:
+            old = release(commit, scratch.name)
+        except (OSError, subprocess.CalledProcessError):
+            bench.fail(f'git cannot give commit {commit}; set beside = "" in the config to do without it')
+        optimizers[f"QSGNHT at {commit}"] = lambda p: old.QSGNHT(p, num_data=DATA)
+        optimizers[f"QSGNHT at {commit}, fused=False"] = lambda p: old.QSGNHT(p, num_data=DATA, fused=False)
+    panels, columns = bench.panels(1, len(bench["models"]) + 1, 4.8, 4), {}
     for axes, model in zip(panels, bench.progress(bench["models"]), strict=False):
         widths = model["widths"] * model.get("repeat", 1)
         sizes = [p.numel() for p in network(widths).parameters()]
-        seconds = side_by_side(
-            {name: step_alone(make, widths) for name, make in OPTIMIZERS.items()}, bench["rounds"], model["calls"]
-        )
+        steps = {name: step_alone(make, widths) for name, make in optimizers.items()}
+        steps |= {f"{name}, float64": step_alone(OPTIMIZERS[name], widths, torch.float64) for name in ("SGD", "QSGNHT")}
+        seconds = side_by_side(steps, bench["rounds"], model["calls"])
         ratios = {name: time / seconds["SGD"] for name, time in seconds.items()}
         label = f"{sum(sizes):,} in {len(sizes)} tensors"
-        rows.append({"parameters": label, **ratios, "SGD": f"{1e6 * seconds['SGD']:,.0f} us"})
+        columns[label] = {**ratios, "SGD": f"{1e6 * seconds['SGD']:,.0f} us"}
         bars(axes, ratios, f"step() over SGD's\n{label}")
+    rows = [{"optimizer": name} | {label: column[name] for label, column in columns.items()} for name in steps]
     bench.table("step(), as a multiple of SGD with momentum", rows)
     seconds = side_by_side(iterations(), bench["rounds"], bench["iterations"])
     rows = [
