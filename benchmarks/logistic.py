@@ -12,6 +12,7 @@ from torch import Tensor
 
 import qsgmc
 
+from .exact import batches, run
 from .harness import Bench
 
 OURS = {"QSGNHT": qsgmc.QSGNHT, "SGNHT": qsgmc.SGNHT, "SGHMC": qsgmc.SGHMC, "SGLD": qsgmc.SGLD}
@@ -57,6 +58,22 @@ def main(argv: Sequence[str] | None = None) -> None:
         batch = signed[torch.randint(len(x), (len(w), bench["batch_size"]))]
         return -F.logsigmoid(batch @ w[..., None]).mean((1, 2)).sum()
 
+    def rms_errors(pooled: Tensor) -> list[float]:
+        return [part.square().mean().sqrt().item() for part in ((pooled.mean(0) - mean) / sd, pooled.std(0) / sd - 1)]
+
+    def tuned(order: str, lr: float) -> dict[str, Any]:
+        feed = batches(order, len(x), bench["batch_size"], bench["chains"])
+
+        def gradient(w: Tensor) -> Tensor:
+            batch = signed[next(feed)]
+            return -(torch.sigmoid(-batch @ w[..., None]) * batch).mean(1)
+
+        start, steps = torch.zeros(bench["chains"], x.shape[1]), bench["gradients"]
+        draws, _ = run(gradient, start, steps, lr=lr, num_data=len(x), prior=qsgmc.priors.Normal(), warmup=steps // 4)
+        return {"batches": order, "lr": lr} | dict(zip(("means", "sds"), rms_errors(draws.flatten(0, 1)), strict=True))
+
+    rows = [tuned(order, lr) for order in ("shuffled", "independent") for lr in bench["adam_lrs"]]
+    bench.table("QSGNHT with a warm-up in the first quarter: RMS errors, as below", rows)
     errors = {}
     for method, lr in bench.progress(itertools.product([*OURS, *THEIRS], bench["lrs"])):
         w, draws = torch.zeros(bench["chains"], x.shape[1]), []
@@ -65,10 +82,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             step()
             if index >= bench["gradients"] // 4 and index % 5 == 0:
                 draws.append(w.detach().clone())
-        pooled = torch.cat(draws)
-        errors[method, lr] = [
-            part.square().mean().sqrt().item() for part in ((pooled.mean(0) - mean) / sd, pooled.std(0) / sd - 1)
-        ]
+        errors[method, lr] = rms_errors(torch.cat(draws))
     panels = bench.panels(1, 2, 5, 3.8)
     for index, title in enumerate(("RMS error of the means, in posterior sds", "RMS relative error of the sds")):
         rows = [{"method": m} | {f"lr {lr}": errors[m, lr][index] for lr in bench["lrs"]} for m in (*OURS, *THEIRS)]

@@ -5,19 +5,18 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Sequence
-from itertools import pairwise
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import nn
 
 import qsgmc
 from qsgmc.priors import Lp, Normal
 
 from .harness import CONFIGS, Bench, bars, side_by_side
+from .tasks import gaussian_loss, perceptron
 
 DATA = 60_000
 OPTIMIZERS: dict[str, Callable[[Any], Any]] = {
@@ -28,13 +27,16 @@ OPTIMIZERS: dict[str, Callable[[Any], Any]] = {
     "QSGNHT": lambda p: qsgmc.QSGNHT(p, num_data=DATA),
     "QSGNHT, Normal": lambda p: qsgmc.QSGNHT(p, num_data=DATA, prior=Normal()),
     "QSGNHT, Lp": lambda p: qsgmc.QSGNHT(p, num_data=DATA, prior=Lp(1.0)),
+    "QSGNHT, learned mass": lambda p: warmed_up(qsgmc.QSGNHT(p, num_data=DATA, prior=Normal(), warmup=4)),
+    "QSGNHT, descending": lambda p: qsgmc.QSGNHT(p, num_data=DATA, prior=Normal(), warmup=10**9),
     "QSGNHT, fused=False": lambda p: qsgmc.QSGNHT(p, num_data=DATA, fused=False),
 }
 
 
-def network(widths: list[int]) -> nn.Module:
-    layers = [part for pair in pairwise(widths) for part in (nn.Linear(*pair), nn.ReLU())]
-    return nn.Sequential(*layers[:-1])
+def warmed_up(sampler: Any) -> Any:
+    for _ in range(sampler.param_groups[0]["warmup"] + 2):
+        sampler.step()
+    return sampler
 
 
 def release(commit: str, folder: str) -> ModuleType:
@@ -49,7 +51,7 @@ def release(commit: str, folder: str) -> ModuleType:
 
 
 def step_alone(make: Callable[[Any], Any], widths: list[int], dtype: torch.dtype = torch.float32) -> Callable[[], Any]:
-    params = list(network(widths).to(dtype).parameters())
+    params = list(perceptron(widths).to(dtype).parameters())
     for p in params:
         p.grad = 1e-4 * torch.randn_like(p)
     return make(params).step
@@ -62,7 +64,7 @@ def iterations() -> dict[str, Callable[[], Any]]:
     inputs, labels = torch.randn(64, 784), torch.randint(10, (64,))
 
     def loop(make: Callable[[Any], Any]) -> Callable[[], None]:
-        model = network([784, 200, 10])
+        model = perceptron([784, 200, 10])
         optimizer = make(model.parameters())
 
         def iterate() -> None:
@@ -72,7 +74,7 @@ def iterations() -> dict[str, Callable[[], Any]]:
 
         return iterate
 
-    model = network([784, 200, 10])
+    model = perceptron([784, 200, 10])
 
     def log_posterior(params: Any, batch: Any) -> Any:
         return -F.cross_entropy(torch.func.functional_call(model, params, batch[0]), batch[1]), torch.zeros(())
@@ -85,6 +87,21 @@ def iterations() -> dict[str, Callable[[], Any]]:
         "torch-sgld": loop(lambda p: torch_sgld.SGLD(p, lr=1e-3, momentum=0.9, temperature=1 / DATA)),
         "posteriors SGNHT": lambda: transform.update(state, (inputs, labels), inplace=True),
     }
+
+
+def airfoil_iteration(chains: int | None) -> Callable[[], None]:
+    models = [perceptron([5, 16, 16, 16, 16, 2]) for _ in range(chains or 1)]
+    model, inputs, targets = qsgmc.Chains(models) if chains else models[0], torch.randn(128, 5), torch.randn(128)
+    sampler = qsgmc.QSGNHT(model.parameters(), num_data=1202, prior=Normal(), warmup=200, chains=chains)
+
+    def iterate() -> None:
+        sampler.zero_grad()
+        (len(models) * gaussian_loss(model(inputs), targets)).backward()
+        sampler.step()
+
+    for _ in range(202):
+        iterate()
+    return iterate
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -100,7 +117,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     panels, columns = bench.panels(1, len(bench["models"]) + 1, 4.8, 4), {}
     for axes, model in zip(panels, bench.progress(bench["models"]), strict=False):
         widths = model["widths"] * model.get("repeat", 1)
-        sizes = [p.numel() for p in network(widths).parameters()]
+        sizes = [p.numel() for p in perceptron(widths).parameters()]
         steps = {name: step_alone(make, widths) for name, make in optimizers.items()}
         steps |= {f"{name}, float64": step_alone(OPTIMIZERS[name], widths, torch.float64) for name in ("SGD", "QSGNHT")}
         seconds = side_by_side(steps, bench["rounds"], model["calls"])
@@ -116,6 +133,14 @@ def main(argv: Sequence[str] | None = None) -> None:
     ]
     bench.table("A whole iteration: 784-200-10, batch 64, no prior", rows)
     bars(panels[-1], {name: 1e3 * time for name, time in seconds.items()}, "A whole iteration, ms")
+    seconds = side_by_side(
+        {"one": airfoil_iteration(None), "ten": airfoil_iteration(10)}, bench["rounds"], bench["iterations"]
+    )
+    row = {"one network, us": 1e6 * seconds["one"], "ten Chains, us": 1e6 * seconds["ten"]}
+    bench.table(
+        "A whole iteration of the airfoil network after warm-up, batch 128",
+        [row | {"ratio": seconds["ten"] / seconds["one"]}],
+    )
     bench.save_picture()
 
 

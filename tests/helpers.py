@@ -115,6 +115,8 @@ def with_mask(params):
 LATER_SETUPS = {
     "QSGNHT-mask": lambda p: qsgmc.QSGNHT(with_mask(p), 0.01, num_data=32, prior=Normal(0.1, "start")),
     "SGLD-mask-bf16": lambda p: qsgmc.SGLD(with_mask(p), 0.01, num_data=32, prior=Normal(0.1, "start")),
+    "QSGNHT-warmup": lambda p: qsgmc.QSGNHT(p, 0.01, num_data=32, prior=Normal(), warmup=24),
+    "SGLD-warmup-bf16": lambda p: qsgmc.SGLD(with_mask(p), 0.01, num_data=32, warmup=10, noise_share=0.1),
     "QHMC-mask": lambda p: qsgmc.QHMC(with_mask(p), prior=Normal(0.1, "start"), warmup=20, path_length=2),
     "HMC-start": lambda p: qsgmc.HMC(p, prior=Normal(0.1, "start"), path_length=2),
 }

@@ -61,7 +61,7 @@ def test_a_new_backend_needs_no_edit_elsewhere():
         rank, steps = 0, 0
 
         @classmethod
-        def takes(cls, slot):
+        def takes(cls, slot, chains):
             return slot.weights.shape == (1, 7, 1, 7, 1)
 
         def apply(self, *arguments):

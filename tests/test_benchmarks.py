@@ -1,7 +1,11 @@
 import importlib
 
 import pytest
+import torch
 from helpers import ROOT
+
+import qsgmc
+from benchmarks import airfoil_gradient, tasks
 
 NAMES = sorted(path.stem for path in (ROOT / "configs" / "benchmarks").glob("*.toml"))
 
@@ -17,3 +21,14 @@ def test_quick_mode_writes_a_table_and_a_picture(name, tmp_path, data):
     assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
     with pytest.raises(SystemExit):
         main(arguments)
+
+
+def test_the_airfoil_gradient_is_autograds():
+    chains, x, y = (
+        qsgmc.Chains([tasks.perceptron([5, 16, 16, 16, 16, 2]) for _ in range(3)]),
+        torch.randn(300, 5),
+        torch.randn(300),
+    )
+    expected = torch.autograd.grad(3 * tasks.gaussian_loss(chains(x), y), list(chains.parameters()))
+    airfoil_gradient.backward(chains, x, y)
+    torch.testing.assert_close([p.grad for p in chains.parameters()], list(expected))

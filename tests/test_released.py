@@ -60,6 +60,7 @@ def test_a_pickled_sampler_and_collector_go_on(setup, pickled):
     vars(job).update(pickled["jobs"][setup])
     before, twin = job.collector.samples["0.weight"], Job(setup, seed=5).load(job.state())
     assert_same(job.run(9).state(), twin.run(9).state())
+    assert "noise_share" not in job.collector.samples.stats  # its earlier draws have none
     assert job.sampler.param_groups[0]["step"] == 26
     draws = job.collector.samples["0.weight"]
     assert torch.equal(draws[:, : before.shape[1]], before)

@@ -5,6 +5,7 @@ The public API is the names below, and what `mass`, `priors` and `schedules` exp
 
 from . import _legacy, mass, priors, schedules
 from ._checks import SamplerWarning
+from .chains import Chains
 from .draws.collector import SampleCollector
 from .draws.predict import predict
 from .draws.samples import Samples
@@ -21,6 +22,7 @@ __all__ = [
     "SGHMC",
     "SGLD",
     "SGNHT",
+    "Chains",
     "PaperQSGNHT",
     "SampleCollector",
     "SamplerWarning",

@@ -18,14 +18,19 @@ class Group(TypedDict, total=False):
     mass: Mass
     mask: Tensor | None
     path_length: int
+    warmup: int
+    chains: int | None
     # The minibatch samplers'.
     momentum: float
     refresh: float
     thermostat_mass: float
     fused: bool | None
+    noise_share: float
+    # The steps of their warm-up so far, and the `lr` and `temperature / num_data` that it tunes for.
+    warmed: int
+    warm_lr: float
+    warm_tau: float
     # QHMC's.
-    warmup: int
-    chains: int | None
     reparametrize: bool
     # PaperQSGNHT's.
     diffusion: float

@@ -52,13 +52,13 @@ def spread(setup, wrap, seed=0, sampler=None, **collector):
     return job
 
 
-@case("QSGNHT", "QSGNHT-diagonal", "HMC", "QHMC-learning")
+@case("QSGNHT", "QSGNHT-diagonal", "QSGNHT-warmup", "HMC", "QHMC-learning")
 def ddp_is_one_process_with_the_whole_batch(setup, folder):
     job = spread(setup, nn.parallel.DistributedDataParallel, seed=dist.get_rank(), directory=folder).run(35)
     job.collector.close()
     assert_same(*gathered(job.model.module.state_dict()))
     assert torch.equal(qsgmc.Samples.load(folder)["0.weight"][0, -1], job.collector.samples["0.weight"][0, -1])
-    if setup != "QHMC-learning":  # warm-up magnifies rounding
+    if setup not in ("QHMC-learning", "QSGNHT-warmup"):  # warm-up magnifies rounding
         alone = Job(setup)
         alone.sampler._ranks = type(alone.sampler._ranks)(None)
         alone.sampler.reseed(job.sampler.param_groups[0]["seed"])
@@ -67,18 +67,20 @@ def ddp_is_one_process_with_the_whole_batch(setup, folder):
         )
 
 
-@case("fused", "reference", "diagonal", "sgld")
+@case("fused", "reference", "diagonal", "sgld", "warmup")
 def fsdp_samples_the_right_variance_with_noise_of_its_own(variant, folder):
     model = shard(nn.Linear(3000, 2))
-    options = {"reference": {"fused": False}, "diagonal": {"mass": Fixed(torch.linspace(0.5, 2, 6002))}}.get(
-        variant, {}
-    )
+    options = {
+        "reference": {"fused": False},
+        "warmup": {"warmup": 200},
+        "diagonal": {"mass": Fixed(torch.linspace(0.5, 2, 6002))},
+    }.get(variant, {})
     kind = qsgmc.SGLD if variant == "sgld" else qsgmc.QSGNHT
     sampler = kind(model.parameters(), 0.02, num_data=1, prior=Normal(), **options)
-    collector = qsgmc.SampleCollector(sampler, model, burn_in=299)
+    collector = qsgmc.SampleCollector(sampler, model, burn_in=399)
     for p in model.parameters():
         p.grad = torch.zeros_like(p)
-    for _ in range(300):
+    for _ in range(400):
         sampler.step()
     draw = collector.samples["weight"][0, 0]
     assert draw.shape == (2, 3000)
@@ -109,7 +111,17 @@ def a_bad_gradient_on_one_shard_raises_on_all(setup, folder):
         job.sampler.step()
 
 
-@case("QSGNHT", "QSGNHT-diagonal", "QSGNHT-bf16", "SGLD", "QHMC-learning", "QSGNHT-mask", "QHMC-mask")
+@case(
+    "QSGNHT",
+    "QSGNHT-diagonal",
+    "QSGNHT-bf16",
+    "SGLD",
+    "QHMC-learning",
+    "QSGNHT-mask",
+    "QHMC-mask",
+    "QSGNHT-warmup",
+    "SGLD-warmup-bf16",
+)
 def resumes_through_distributed_checkpoint(setup, folder):
     wrap = nn.parallel.DistributedDataParallel if "QHMC" in setup else shard
     on_disk = {"directory": folder / "draws"} if setup == "QSGNHT" else {}
@@ -160,6 +172,20 @@ def fsdp_takes_two_all_reduces_however_many_batches(variant, folder):
     assert_same(*gathered(sampler.stats))
 
 
+@case("QSGNHT-warmup")
+def a_checkpoint_of_an_earlier_stage_loads_into_a_used_sampler(setup, folder):
+    for wrap in (shard, nn.parallel.DistributedDataParallel):
+        job = spread(setup, wrap).run(17)
+        state = dict(zip("ms", get_state_dict(job.model, job.sampler), strict=True))
+        dcp.save(state, checkpoint_id=(path := folder / wrap.__name__))
+        expected = job.run(13).collector.samples["0.weight"][:, -1]
+        state = dict(zip("ms", get_state_dict(job.model, job.sampler), strict=True))
+        dcp.load(state, checkpoint_id=path)
+        set_state_dict(job.model, job.sampler, model_state_dict=state["m"], optim_state_dict=state["s"])
+        job.collector = qsgmc.SampleCollector(job.sampler, job.model, burn_in=10)
+        assert torch.equal(job.run(13).collector.samples["0.weight"][:, 0], expected)
+
+
 class Coupled(Prior):
     def energy(self, weights):
         return weights.sum().square()
@@ -196,6 +222,7 @@ def cpu_weights_under_a_group_that_serves_only_cuda(name, folder):
 if __name__ == "__main__":
     rank, root, outcomes = int(sys.argv[1]), Path(sys.argv[2]), {}
     warnings.simplefilter("error", qsgmc.SamplerWarning)
+    warnings.filterwarnings("ignore", r"warmup=\d\d is too short")
     dist.init_process_group("gloo", f"file://{root}/store", timedelta(seconds=60), 2, rank)
     for name, (function, variant) in CASES.items():
         torch.manual_seed(0)

@@ -19,6 +19,7 @@ from qsgmc.benchmark.data import Split
 from qsgmc.benchmark.feed import Feed
 from qsgmc.hamiltonian import leapfrog, lp_map, metric
 from qsgmc.langevin.backends import torch_ops
+from qsgmc.langevin.probe import Probe
 from qsgmc.mass import Fixed, LogNormal, Mixture
 from qsgmc.priors import Lp, Normal
 from qsgmc.samplers import minibatch
@@ -79,6 +80,8 @@ def launches(kind=QSGNHT, tensors=3, dtype=torch.float32, steps=6, **options):
         *[{"kind": kind, "prior": Normal()} for kind in MINIBATCH],
         {"prior": Lp(1), "refresh": 0.5},
         {"temperature": 0},
+        *[{"warmup": 10, "steps": steps, "prior": Normal()} for steps in (4, 5, 9, 14)],
+        {"warmup": 10, "steps": 9, "kind": SGLD},
         {"prior": Normal(mean="start")},
         {"dtype": torch.bfloat16},
         {"mass": LogNormal(diagonal=True)},
@@ -106,6 +109,15 @@ def test_the_checker_catches_a_planted_fault(fault, fake, monkeypatch):
     monkeypatch.setattr(torch_ops, "advance", lambda flat, *rest: (fault(flat.gradient), honest(flat, *rest))[1])
     with pytest.raises(AssertionError, match=r"host sync|mixed"):
         launches(SGLD)
+
+
+@pytest.mark.parametrize("mass", [LogNormal(), Mixture([1, 2]), LogNormal(diagonal=True)], ids=str)
+def test_chains_and_the_probe_never_wait(mass, fake, monkeypatch):
+    honest = minibatch.Health.__init__
+    monkeypatch.setattr(
+        minibatch.Health, "__init__", lambda health: (honest(health), setattr(health, "probe", Probe()))[0]
+    )
+    assert launches(chains=4, warmup=10, steps=22, mass=mass)["take"] == 3
 
 
 def test_the_health_check_is_the_one_wait(fake, monkeypatch):
@@ -150,11 +162,13 @@ def test_pruning_batches_are_made_on_the_device(fake):
 
 
 @pytest.mark.parametrize("kind", [QSGNHT, SGLD])
-def test_a_bad_gradient_is_masked_and_raised_at_the_next_check(kind, device, monkeypatch):
+@pytest.mark.parametrize("warmup", [0, 2, 6, 20], ids=["none", "done", "tuning", "descent"])
+@pytest.mark.filterwarnings("ignore:warmup=")
+def test_a_bad_gradient_is_masked_and_raised_at_the_next_check(kind, warmup, device, monkeypatch):
     if device.type == "cpu":  # the accelerator's branches, on real numbers
         monkeypatch.setattr(torch.Tensor, "is_cpu", property(lambda _: False))
     params = [torch.ones(3, device=device, requires_grad=True) for _ in range(2)]
-    sampler = kind(params, num_data=1, prior=Normal())
+    sampler = kind(params, num_data=1, prior=Normal(), warmup=warmup)
 
     def step(gradient):
         params[0].grad, params[1].grad = torch.zeros_like(params[0]), torch.full_like(params[1], gradient)

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import SETUPS, Job, assert_same, python
+from helpers import ALL_SETUPS, Job, assert_same, python
 from torch import nn
 from torch.utils.data import DataLoader
 
@@ -10,7 +10,7 @@ import qsgmc
 from qsgmc.priors import Normal
 
 
-@pytest.mark.parametrize("setup", ["QSGNHT", "HMC"])
+@pytest.mark.parametrize("setup", ["QSGNHT", "QSGNHT-warmup", "HMC"])
 def test_lightning(setup, tmp_path):
     import pytorch_lightning as pl
 
@@ -23,7 +23,7 @@ def test_lightning(setup, tmp_path):
             return (self.net(inputs)[:, 0] - inputs.prod(1)).square().mean()
 
         def configure_optimizers(self):
-            return SETUPS[setup](self.parameters())
+            return ALL_SETUPS[setup](self.parameters())
 
         def on_train_start(self):
             self.collector = qsgmc.SampleCollector(self.optimizers(), self.net, burn_in=1, thin=2)
@@ -45,8 +45,8 @@ def test_lightning(setup, tmp_path):
         return module.collector.samples
 
     fit(3)
-    resumed = fit(7, seed=1, ckpt_path=tmp_path / "3.ckpt", weights_only=True)
-    assert_same(resumed, fit(7))
+    resumed = fit(8, seed=1, ckpt_path=tmp_path / "3.ckpt", weights_only=True)
+    assert_same(resumed, fit(8))
     assert len(resumed["2.bias"].unique()) > 1
 
 
@@ -75,7 +75,9 @@ def test_accelerate(tmp_path):
     assert whole["0.bias"].shape == (1, 8, 4)
 
 
-def test_hugging_face_trainer(tmp_path):
+@pytest.mark.filterwarnings("ignore:The padding_idx row")
+@pytest.mark.parametrize("warmup", [0, 10])
+def test_hugging_face_trainer(warmup, tmp_path):
     from transformers import BertConfig, BertForSequenceClassification, Trainer, TrainerCallback, TrainingArguments
 
     class SaveCollector(TrainerCallback):
@@ -91,13 +93,13 @@ def test_hugging_face_trainer(tmp_path):
         torch.manual_seed(seed)
         sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1, "intermediate_size": 8}
         model = BertForSequenceClassification(BertConfig(vocab_size=20, max_position_embeddings=6, **sizes))
-        sampler = qsgmc.QSGNHT(model.parameters(), 1e-3, num_data=32, prior=Normal())
+        sampler = qsgmc.QSGNHT(model.parameters(), 1e-3, num_data=32, prior=Normal(), warmup=warmup)
         collector = qsgmc.SampleCollector(sampler, model, thin=2, directory=tmp_path / "draws")
         if checkpoint:
             collector.load_state_dict(torch.load(f"{checkpoint}/collector.pt", weights_only=True))
         args = TrainingArguments(
             str(tmp_path),
-            max_steps=12,
+            max_steps=12 + warmup,
             save_steps=7,
             max_grad_norm=0,
             lr_scheduler_type="constant",

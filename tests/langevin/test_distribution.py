@@ -44,7 +44,7 @@ def test_thermostat_absorbs_gradient_noise(path):
     def noisy(x):
         return x + 5.5 * torch.randn_like(x)
 
-    options = {"fused": path[1], "gradient": noisy, "burn_in": 500}
+    options = {"fused": path[1], "gradient": noisy, "noise_share": 0.7, "burn_in": 500}
     assert variance(SGHMC, path[0], **options) == pytest.approx(2.5, abs=0.1)
     assert variance(SGNHT, path[0], **options) == pytest.approx(1, abs=0.04)
     assert variance(QSGNHT, path[0], **options) == pytest.approx(1, abs=0.04)
@@ -166,7 +166,9 @@ def test_warns_once_when_gradient_noise_is_too_hot(path):
     "mass", [Fixed(torch.linspace(0.7, 1.4, SIZE)), LogNormal(0, 0.1, diagonal=True)], ids=["fixed", "random"]
 )
 def test_thermostat_absorbs_gradient_noise_under_a_diagonal_mass(mass, device):
-    found = variance(QSGNHT, device, mass=mass, burn_in=500, gradient=lambda x: x + 5.5 * torch.randn_like(x))
+    found = variance(
+        QSGNHT, device, mass=mass, burn_in=500, noise_share=0.7, gradient=lambda x: x + 5.5 * torch.randn_like(x)
+    )
     assert found == pytest.approx(1, abs=0.04)
 
 

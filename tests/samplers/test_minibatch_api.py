@@ -211,8 +211,9 @@ def test_gradient_accumulation_is_one_step():
     torch.testing.assert_close(job.model.state_dict(), Job().run(5).model.state_dict())
 
 
-def test_autocast_and_grad_scaler():
-    job, scaler = Job(burn_in=0, thin=1), torch.amp.GradScaler("cpu", init_scale=256)
+@pytest.mark.parametrize("setup", ["QSGNHT", "QSGNHT-warmup"])
+def test_autocast_and_grad_scaler(setup):
+    job, scaler = Job(setup, burn_in=0, thin=1), torch.amp.GradScaler("cpu", init_scale=256)
     for step in range(7):
         job.sampler.zero_grad()
         with torch.autocast("cpu", dtype=torch.float16):
@@ -220,5 +221,5 @@ def test_autocast_and_grad_scaler():
         scaler.scale(loss * (math.inf if step == 3 else 1)).backward()
         scaler.step(job.sampler)
         scaler.update()
-    assert job.collector.samples["0.bias"].shape == (1, 6, 4)
-    torch.testing.assert_close(job.model.state_dict(), Job().run(6).model.state_dict(), rtol=0, atol=1e-3)
+    assert job.collector.samples["0.bias"].shape == (1, 6 * (setup == "QSGNHT"), 4)
+    torch.testing.assert_close(job.model.state_dict(), Job(setup).run(6).model.state_dict(), rtol=0, atol=1e-3)

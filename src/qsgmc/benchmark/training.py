@@ -26,6 +26,7 @@ from .network import Network, score
 from .records import Progress, Result, RunState
 
 _WITH_MOMENTUM: dict[str, Callable[..., Sampler]] = {"qsgnht": QSGNHT, "sgnht": SGNHT, "sghmc": SGHMC}
+_ANY_NOISE = 1 - 1e-9
 _HISTORY_POINTS = 40
 _HISTORY_IMAGES = 2000
 
@@ -129,7 +130,8 @@ class Run:
             # The step size at which a path from rest moves about as far as one step of SGD at this lr.
             lr = math.sqrt(2 * lr) / (self.config.mass.path_length - 1)
         else:
-            groups[0]["prior"] = prior
+            # The steps are large on purpose: the mean of the draws is the goal, and not their spread.
+            groups[0].update(prior=prior, noise_share=_ANY_NOISE)
         for group in groups:
             group["lr"] = lr
         self.sampler.step(closure_with_prior if on_paths else closure)  # type: ignore[arg-type]

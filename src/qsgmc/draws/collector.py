@@ -9,12 +9,12 @@ from torch import Tensor, nn
 from torch.optim.optimizer import StateDict
 
 from .. import _noise as noise
-from .._checks import integer, readable_format
+from .._checks import integer, readable_format, warn
 from .._distributed import whole
 from ..samplers.base import Chain, Sampler
 from . import chunks
 from .chunks import DRAWS, STATS, Draw, Layout
-from .models import named_tensors, plain_name, unwrap
+from .models import chain_tensors, loose_pad_rows, named_tensors, plain_name, unwrap
 from .samples import Samples, from_chunks
 from .stores.base import Destination, open_store
 
@@ -33,7 +33,7 @@ def _sampler_inside(optimizer: object) -> Sampler:
 class SampleCollector:
     """Records CPU copies of `model` after steps `burn_in + thin`, `burn_in + 2 * thin`, ... of `optimizer`.
 
-    Steps count from the collector's creation. A step at lr 0 does not count. Steps of QHMC's warm-up and of
+    Steps count from the collector's creation. A step at lr 0 does not count. Steps of a warm-up and of
     `Cyclical`'s exploration count, but are not recorded.
 
     Args:
@@ -65,6 +65,12 @@ class SampleCollector:
         self._store = open_store(directory, self._layout, self._max_samples, self._chain.is_first_rank)
         if self._store.durable:
             weakref.finalize(self, self._store.flush)
+        if isinstance(self._model, nn.Module) and (names := loose_pad_rows(self._model, self._chain.masks)):
+            warn(
+                f"The padding_idx row of {', '.join(names)} gets no gradient, so the sampler's noise moves it, and "
+                "with it every output that sums over a pad. Give that weight a group of its own, with a mask that is "
+                "False in that row."
+            )
         self._hooks = self._chain.watch(self._before_step, self._after_step)
 
     @property
@@ -86,6 +92,8 @@ class SampleCollector:
             raise TypeError("model must hold at least one tensor, and nothing but tensors named by strings")
         chains, draw = self._chain.chains, {}
         sampled = {id(parameter) for parameter in self._chain.parameters} if chains else set()
+        if chains and isinstance(self._model, nn.Module):
+            sampled |= set(map(id, chain_tensors(self._model)))
         for name, tensor in tensors.items():
             value = take(tensor)
             has_axis = id(tensor) in sampled or (tensors is self._model and tensor.shape[:1] == (chains,))
@@ -99,8 +107,14 @@ class SampleCollector:
                 "the model's tensors have changed names, shapes or dtypes; close this collector and make a new one"
             )
         stats = {STATS + name: value.to("cpu", copy=True) for name, value in self._chain.stats().items()}
+        if self._layout_is_settled:  # a run that began under an earlier release keeps to the statistics it had
+            stats = {key: value for key, value in stats.items() if key in self._layout}
         self._layout = chunks.layout_of(draw | stats)
         return draw | stats
+
+    @property
+    def _layout_is_settled(self) -> bool:
+        return bool(self._count) or self._run is not None
 
     def _before_step(self, *_: object) -> None:
         self._steps_before = self._chain.steps

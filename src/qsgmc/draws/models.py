@@ -1,6 +1,11 @@
 """A model's tensors by name, whatever wraps the model."""
 
+from collections.abc import Mapping
+
 from torch import Tensor, nn
+
+from .._distributed import whole
+from ..chains import STACKED, Chains
 
 
 def unwrap(model: nn.Module) -> nn.Module:
@@ -15,8 +20,8 @@ def unwrap(model: nn.Module) -> nn.Module:
 
 
 def plain_name(name: str) -> str:
-    """A name without the marks of compiled submodules."""
-    return name.replace("_orig_mod.", "")
+    """A name without the marks of compiled submodules and of `Chains`."""
+    return name.replace("_orig_mod.", "").replace(f"{STACKED}.", "")
 
 
 def named_tensors(model: nn.Module) -> dict[str, Tensor]:
@@ -27,3 +32,22 @@ def named_tensors(model: nn.Module) -> dict[str, Tensor]:
         if own_name not in model.get_submodule(owner)._non_persistent_buffers_set:
             tensors[name] = buffer
     return tensors
+
+
+def chain_tensors(model: nn.Module) -> list[Tensor]:
+    """The tensors that have a leading axis of chains, whether or not they are sampled."""
+    stacks = [module for module in model.modules() if isinstance(module, Chains)]
+    return [tensor for stack in stacks for tensor in (*stack.parameters(), *stack.buffers())]
+
+
+def loose_pad_rows(model: nn.Module, masks: Mapping[Tensor, Tensor | None]) -> list[str]:
+    """The sampled embeddings whose `padding_idx` row no mask holds still. `masks` has every sampled parameter."""
+    names = []
+    for name, module in model.named_modules():
+        if isinstance(module, nn.Embedding | nn.EmbeddingBag) and module.padding_idx is not None:
+            weight = module.weight
+            if weight in masks and weight.requires_grad:
+                mask = masks[weight]
+                if mask is None or whole(mask)[..., module.padding_idx, :].any():
+                    names.append(plain_name(f"{name}.weight".lstrip(".")))
+    return names

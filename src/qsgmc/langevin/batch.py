@@ -1,6 +1,6 @@
 """Tensors that take a step together: the rule's coefficients go to their backend, and its sums come back."""
 
-from operator import truediv
+from operator import mul, truediv
 from typing import NamedTuple
 
 import torch
@@ -10,44 +10,49 @@ from .. import _prior_terms as prior_terms
 from .._distributed import Shards, is_sharded, local_part, whole
 from .._group import Group
 from .._precision import working
-from ..mass import Mass
 from ..priors import PowerLaw, Prior, power_law
-from . import masses, rule
-from .backends.base import Backend, Key, Row, Slot, as_row, each_slot
+from . import masses, rule, warmup
+from .backends.base import Backend, Key, Scaling, Slot
+from .elementwise import Values
+from .learned import LearnedStep
+from .rows import Entry, Row, Rows, each
+from .rule import Pace
 from .state import TensorState
+from .warmup import Stage
 
 
 class Member(NamedTuple):
     parameter: Tensor
     state: TensorState
     slot: Slot
-    # How many of its values move, on all ranks.
-    moving: int
+    # How many of its values move on all ranks, for each chain. It is at least 1, since it divides.
+    moving: Entry
 
 
 class Batch:
-    """Members with one group, backend, device, dtype, sharding and last step size, under a scalar mass or none."""
+    """Members with one group, backend, device, dtype, sharding and history, under a scalar mass or none."""
 
     def __init__(self, group: Group, members: list[Member], backend: type[Backend]) -> None:
-        self.group, self.members = group, members
-        self.backend = backend([member.slot for member in members])
+        self.group, self.members, weights = group, members, members[0].slot.weights
+        self._rows = Rows(weights, group["chains"])
+        self.backend = backend([member.slot for member in members], self._rows)
         self.shards = Shards.of(members[0].parameter)
-        self._shard = self.shards.number
-        self.device, self.on_cpu = members[0].slot.weights.device, members[0].slot.weights.is_cpu
+        self._shard, self.device, self.on_cpu = self.shards.number, weights.device, weights.is_cpu
         self._states = [member.state for member in members]
         self._parameters = [member.parameter for member in members]
-        self._counts = self._row([float(member.moving) for member in members])
-        self._ones = self._thermostats = self._row([1.0] * len(members))
-        # The law, the seed and the path of the last draw of the mass; then that mass, and the typical one.
-        self._drawn: tuple[Mass | None, int, int, float, float] = (None, 0, 0, 1.0, 1.0)
-
-    def _row(self, values: list[float | Tensor]) -> Row:
-        return as_row(values, self.members[0].slot.weights)
+        self._counts = self._rows.join([member.moving for member in members])
+        self._ones = self._thermostats = self._rows.filled(1.0, len(members))
+        self._masses = masses.ScalarMasses(self.device, group["chains"])
+        self._stage = warmup.stage(group)
+        self._learned = LearnedStep(group, self._states, self._rows) if group["warmup"] else None
+        self._thermostat_is_on = False
+        # What the last pace rested on, the masses that this names by id, and the result.
+        self._paced: tuple[tuple[object, ...], tuple[Values, Values], tuple[Pace, float, Row]] | None = None
 
     def gradients(self) -> list[Tensor]:
-        """This rank's gradients, with the force of any prior that is not a few numbers."""
+        """This rank's gradients, with the force of any prior that is not a few numbers. A missing one is zero."""
         prior = self.group["prior"]
-        gradients: list[Tensor] = [parameter.grad for parameter in self._parameters]  # type: ignore[misc]
+        gradients = [torch.zeros_like(p) if (g := p.grad) is None else g for p in self._parameters]
         if self.shards.mesh is not None:
             gradients = [_local_gradient(g, p) for g, p in zip(gradients, self._parameters, strict=True)]
         if prior is None or power_law(prior) is not None:
@@ -60,8 +65,10 @@ class Batch:
         weights = parameter.detach().to(working(parameter.dtype))
         if "master" in state:
             weights = torch.where(state["master"].to(parameter.dtype) == parameter, state["master"], weights)
-        starts = None if member.slot.centre is None else whole(state["centre"])[None]
-        force = local_part(prior_terms.forces(prior, whole(weights)[None], starts)[0], parameter)
+        shape = parameter.shape if self.group["chains"] else (1, *parameter.shape)
+        starts = None if member.slot.centre is None else whole(state["centre"]).view(shape)
+        force = prior_terms.forces(prior, whole(weights).view(shape), starts).view(parameter.shape)
+        force = local_part(force, parameter)
         if member.slot.mask is not None:
             force = force.where(member.slot.mask, 0)
         return (force.to(weights.dtype) / self.group["num_data"]).add_(gradient)
@@ -71,42 +78,84 @@ class Batch:
         return law and PowerLaw(law.scale / self.group["num_data"], *law[1:])
 
     def move(self, gradients: list[Tensor], seed: int, step: int, healthy: Tensor | None) -> list[Row]:
-        """Take the step, unless `healthy` is false. Returns this rank's sums for `settle`; SGLD has none."""
+        """Take the step, unless `healthy` is false. Returns this rank's sums, if there are any for `settle`."""
         group, key = self.group, Key(seed, self._shard, step)
+        scaling = None if self._learned is None else self._learned.scaling()
         if "momentum" not in group:
-            self.backend.apply(gradients, rule.overdamped_pace(group), self._ones, self._prior(), key, healthy)
+            sums = self.backend.apply(
+                gradients, rule.overdamped_pace(group), self._ones, self._prior(), scaling, key, healthy
+            )
             for state in self._states:
                 state["started"] = True
-            return []
-        on = rule.has_thermostat(group)
-        self._thermostats = self._row([state["thermostat"] for state in self._states]) if on else self._ones
-        return self._move_with_momentum(gradients, key, healthy)
+            # Its kicks do no work that could be told from the noise.
+            return [*sums[:4], self._rows.filled(0.0, len(gradients))] if scaling else []
+        on = self._thermostat_is_on = rule.has_thermostat(group) and (not scaling or warmup.thermostat_is_on(group))
+        self._thermostats = self._rows.join([state["thermostat"] for state in self._states]) if on else self._ones
+        return self._move_with_momentum(gradients, scaling, key, healthy)
 
-    def _move_with_momentum(self, gradients: list[Tensor], key: Key, healthy: Tensor | None) -> list[Row]:
-        group, first = self.group, self._states[0]
-        pace = rule.pace(group, key.step, *self._scalar_mass(key), first["step_size"] if first["started"] else None)
-        sums = self.backend.apply(gradients, pace, self._thermostats, self._prior(), key, healthy)
+    def _last_step_size(self) -> float | Tensor | None:
+        first = self._states[0]
+        return first["step_size"] if first.get("primed", first["started"]) else None
+
+    def _move_with_momentum(
+        self, gradients: list[Tensor], scaling: Scaling | None, key: Key, healthy: Tensor | None
+    ) -> list[Row]:
+        group, last = self.group, self._last_step_size()
+        if self._rows.chains or scaling:
+            pace, step_size, rate = self._pace_of_rows(key, last)
+        else:
+            pace = rule.pace(group, key.step, *self._masses.at(group, key.seed, key.step), last)
+            step_size = pace.step_size
+        sums = self.backend.apply(gradients, pace, self._thermostats, self._prior(), scaling, key, healthy)
         for state in self._states:
-            state["step_size"] = pace.step_size
+            state["step_size"] = step_size
+        if len(sums) > 2:  # the noise's heat goes as 1 / m, and the injected heat as 1 / sqrt(m)
+            sums[2], sums[4] = each(mul, sums[2], rate), each(truediv, sums[4], rate)
         return sums
 
-    def _scalar_mass(self, key: Key) -> tuple[float, float]:
-        """The mass of this path, and the typical one."""
-        law, path, drawn = self.group["mass"], key.step // self.group["path_length"], self._drawn
-        if drawn[0] is not law or drawn[1] != key.seed or drawn[2] != path:
-            mass, typical = masses.draw_on_host(law, key.seed, path), masses.typical(law)
-            drawn = self._drawn = (law, key.seed, path, float(mass), float(typical))
-        return drawn[3:]
+    def _row(self, values: Values) -> Row:
+        """From a float, or from a number for each chain."""
+        count = len(self.members)
+        return torch.cat([values] * count) if isinstance(values, Tensor) else self._rows.filled(values, count)
+
+    def _pace_of_rows(self, key: Key, last: Values) -> tuple[Pace, float, Row]:
+        """The pace with rows in it, the step size to keep, and `1 / sqrt(m)`. Within a path they mostly stay."""
+        group, chains, learned = self.group, self._rows.chains, self._learned
+        (mass, typical), unit = self._masses.at(group, key.seed, key.step), rule.unit_step_size(group)
+        earlier = self._masses.at(group, key.seed, max(key.step - 1, 0))[0] if chains else 1.0
+        refresh = 0.0 if key.step % group["path_length"] else group["refresh"]
+        basis = (id(mass), id(earlier), typical, last, unit, refresh, rule.tau_of(group), rule.unit_friction(group))
+        if self._paced is None or basis != self._paced[0]:
+            pace = rule.pace(group, key.step, mass, typical, None if last is None else last * earlier**-0.5)
+            kick, step_size = (self._row(values) if chains else values for values in (pace.kick, pace.step_size))
+            rows = Pace(
+                pace.keep, kick, pace.fresh, step_size, self._row(pace.friction), self._row(pace.coupling), pace.tau
+            )
+            self._paced = basis, (mass, earlier), (rows, unit if chains else pace.step_size, self._row(mass**-0.5))
+        pace, step_size, rate = self._paced[2]
+        if learned is not None:
+            friction, coupling = (each(mul, row, learned.friction) for row in (pace.friction, pace.coupling))
+            pace = pace._replace(friction=friction, coupling=coupling)
+        return pace, step_size, rate
 
     def settle(self, sums: list[Row], healthy: Tensor | None) -> None:
-        """Keep the next thermostat, from the sums of `move` over all shards."""
-        kinetic, thermostats = each_slot(truediv, sums[0], self._counts), self._thermostats
-        if rule.has_thermostat(self.group):
-            thermostats = each_slot(rule.thermostat_update(self.group), thermostats, sums[1], self._counts)
+        """Keep the next thermostat and tuning, from the sums of `move` over all shards."""
+        if "momentum" in self.group:
+            self._settle_thermostats(sums[0], sums[1], healthy)
+        if (learned := self._learned) is not None:
+            if not learned.primed:  # there was no earlier gradient to compare with
+                learned.mark_primed()
+            elif self._stage is Stage.TUNING and self.group["temperature"]:
+                learned.steer(sums[2:], self._counts, healthy)
+
+    def _settle_thermostats(self, totals: Row, pulls: Row, healthy: Tensor | None) -> None:
+        rows, kinetic, thermostats = self._rows, each(truediv, totals, self._counts), self._thermostats
+        if self._thermostat_is_on:
+            thermostats = each(rule.thermostat_update(self.group), thermostats, pulls, self._counts)
         if healthy is not None:
-            kinetic = kinetic.where(healthy, self._row([state["kinetic"] for state in self._states]))
+            kinetic = kinetic.where(healthy, rows.join([state["kinetic"] for state in self._states]))
             thermostats = torch.where(healthy, thermostats, self._thermostats)  # type: ignore[arg-type]
-        for state, mean, thermostat in zip(self._states, kinetic, thermostats, strict=True):
+        for state, mean, thermostat in zip(self._states, rows.split(kinetic), rows.split(thermostats), strict=True):
             state["started"], state["kinetic"], state["thermostat"] = True, mean, thermostat
 
 

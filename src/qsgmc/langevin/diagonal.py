@@ -9,10 +9,13 @@ from torch import Tensor
 from .. import _noise as noise
 from .._distributed import local, local_part
 from .._group import Group
+from ..mass import LogNormal, Mixture
 from . import masses, rule
-from .backends.base import Backend, Key, Row, each_slot
-from .backends.torch_ops import Flat, TorchBackend, advance
+from .backends.base import Backend, Key, Scaling
+from .backends.torch_ops import TorchBackend
+from .backends.torch_ops.arithmetic import Flat, advance
 from .batch import Batch, Member
+from .rows import Row, each
 
 
 class DiagonalBatch(Batch):
@@ -30,44 +33,67 @@ class DiagonalBatch(Batch):
         if not isinstance(value, Tensor):
             return value
         if value not in self._vectors:
-            everyone = self.group["params"]
-            parts = dict(zip(everyone, value.split([p.numel() for p in everyone]), strict=True))
-            mine = [(parts[m.parameter].view(m.parameter.shape), m.parameter) for m in self.members]
+            everyone, chains = self.group["params"], self._rows.chains or 1
+            parts = dict(zip(everyone, value.split([p.numel() // chains for p in everyone]), strict=True))
+            mine = [(parts[p].to(self.backend.dtype).repeat(chains).view(p.shape), p) for p in self._parameters]
             # A copy that does not block may read a temporary after it is gone.
-            self._vectors[value] = [local_part(v.to(self.backend.dtype), p).to(self.device) for v, p in mine]
+            self._vectors[value] = [local_part(values, p).to(self.device) for values, p in mine]
         return flat.piece.read(self._vectors[value], self.backend.dtype)
 
+    def _draw(self, flat: Flat, key: Key, normals: masses.TakeNormals) -> Tensor:
+        law, select = self._law, functools.partial(self._select, flat)
+        path, like = key.step // self.group["path_length"], flat.weights
+        if isinstance(law, LogNormal) and law.diagonal:
+            return masses.log_normal(select(law.mu), select(law.sigma), law.floor, normals(len(like), like.dtype))
+        if not masses.is_diagonal(law):
+            mass = flat.piece.spread(self._row(self._masses.at(self.group, key.seed, key.step)[0]), like.dtype)
+        elif isinstance(law, Mixture) and self._rows.chains:
+            choices = self._row(masses.choices(law, self.device, self._rows.chains, key.seed, path))
+            chosen = flat.piece.spread(choices, like.dtype)
+            mass = sum((chosen == n).to(like.dtype) * select(part.mass) for n, part in enumerate(law.masses))
+        else:
+            mass = select(masses.draw_on_host(law, key.seed, path))
+        return torch.zeros_like(like) + mass
+
     @torch.no_grad()
-    def _move_with_momentum(self, gradients: list[Tensor], key: Key, healthy: Tensor | None) -> list[Row]:
-        group, backend, first = self.group, self.backend, self._states[0]
+    def _move_with_momentum(
+        self, gradients: list[Tensor], scaling: Scaling | None, key: Key, healthy: Tensor | None
+    ) -> list[Row]:
+        group, backend, dtype, last = self.group, self.backend, self.backend.dtype, self._last_step_size()
         if group["mass"] is not self._law:
             self._law, self._vectors = group["mass"], {}
-        law, path, prior = self._law, key.step // group["path_length"], self._prior()
-        last = first["step_size"] if first["started"] else None
         for state in self._states:
             if not isinstance(state["step_size"], Tensor):
                 state["step_size"] = torch.empty_like(state["momentum"])
         step_sizes = [local(state["step_size"]) for state in self._states]  # type: ignore[arg-type]
-        normals, mass_normals = backend.normals(noise.STEP, key), backend.normals(noise.MASS, key._replace(step=path))
-        sums = [backend.zeros() for _ in range(3)]
+        normals, prior = backend.normals(noise.STEP, key), self._prior()
+        mass_normals = backend.normals(noise.MASS, key._replace(step=key.step // group["path_length"]))
+        sums = [backend.zeros() for _ in range(6 if backend.measures else 3)]
         for flat in backend.flats(gradients):
-            piece, select = flat.piece, functools.partial(self._select, flat)
-            step_size = piece.read(step_sizes, backend.dtype)
-            mass = masses.draw_diagonal(law, key.seed, path, mass_normals.take, flat.weights, select)
-            previous = step_size if isinstance(last, Tensor) else last
-            pace = rule.pace(group, key.step, mass, masses.typical(law, select), previous)
-            thermostats = piece.spread(piece.select(self._thermostats), backend.dtype)
-            friction, decay, spread = rule.damping(pace.friction, pace.coupling, pace.tau, thermostats)
-            kicked, moved = advance(flat, pace, decay, spread, prior, normals, healthy)
+            piece, mass = flat.piece, self._draw(flat, key, mass_normals.take)
+            step_size, typical = (
+                piece.read(step_sizes, dtype),
+                masses.typical(self._law, functools.partial(self._select, flat)),
+            )
+            pace = rule.pace(group, key.step, mass, typical, step_size if isinstance(last, Tensor) else last)
+            if self._learned is not None:
+                unit = piece.spread(self._learned.friction, dtype)
+                pace = pace._replace(friction=pace.friction * unit, coupling=pace.coupling * unit)
+            friction, decay, spread = rule.damping(
+                pace.friction, pace.coupling, pace.tau, piece.spread(self._thermostats, dtype)
+            )
+            kicked, moved, measures = advance(flat, pace, decay, spread, prior, scaling, key.step, normals, healthy)
             kinetic = rule.kinetic(kicked.square_(), moved.square(), friction)
-            # The pull in two parts, since a piece sums sizes.
+            # The pull in two parts, which are both sizes.
             heat, need = rule.pull(pace.coupling, pace.tau or 1.0, kinetic, 0), rule.pull(pace.coupling, 1.0, 0, -1)
-            need = need if flat.mask is None else need * flat.mask
-            for totals, values in zip(sums, (kinetic, heat, need), strict=True):
-                piece.add(totals, piece.sums(values).tolist() if self.on_cpu else piece.sums(values))
+            parts = [kinetic, heat, need if flat.mask is None else need * flat.mask]
+            if measures:
+                parts += [measures[0] * mass.rsqrt(), measures[1], measures[2] * mass.sqrt()]
+            for totals, values in zip(sums, parts, strict=True):
+                piece.add(totals, piece.sums(values, signed=totals is sums[-1] and bool(measures)))
             piece.write(step_size.copy_(pace.step_size), step_sizes)
-        if not masses.is_diagonal(law):
-            last = rule.pace(group, key.step, *self._scalar_mass(key), None).step_size
+        if not masses.is_diagonal(self._law):
+            rate = 1.0 if self._rows.chains else self._masses.at(group, key.seed, key.step)[0] ** -0.5
             for state in self._states:
-                state["step_size"] = last
-        return [sums[0], each_slot(operator.sub, sums[1], sums[2])]
+                state["step_size"] = rule.unit_step_size(group) * rate
+        return [sums[0], each(operator.sub, sums[1], sums[2]), *sums[3:]]

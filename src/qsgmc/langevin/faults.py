@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .backends.base import Row
 from .batch import Batch
+from .rows import Row
 
 
 class _Unread(NamedTuple):

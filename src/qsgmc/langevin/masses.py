@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from .. import _noise as noise
+from .._group import Group
+from .._precision import widest
 from ..mass import Fixed, LogNormal, Mass, Mixture, shape_of
 
 _STANDARD = NormalDist()
@@ -17,6 +19,8 @@ _STANDARD = NormalDist()
 MAX_EXPONENT = 30.0
 # Picks some tensors' entries from a vector over their whole group, and leaves a number as it is.
 Select = Callable[[float | Tensor], float | Tensor]
+# Takes so many normals of a dtype from a stream.
+TakeNormals = Callable[[int, torch.dtype], Tensor]
 
 
 def is_diagonal(law: Mass) -> bool:
@@ -39,13 +43,44 @@ def log_normal(mu: float | Tensor, sigma: float | Tensor, floor: float, normals:
     return (10 ** (mu + sigma * normals).clamp(-MAX_EXPONENT, MAX_EXPONENT)).clamp_min(floor)
 
 
-def draw_diagonal(
-    law: Mass, seed: int, path: int, normals: Callable[[int, torch.dtype], Tensor], like: Tensor, select: Select
-) -> Tensor:
-    """The masses of the flat values `like`. `normals` takes from the stream of this path."""
-    if isinstance(law, LogNormal) and law.diagonal:
-        return log_normal(select(law.mu), select(law.sigma), law.floor, normals(len(like), like.dtype))
-    return torch.zeros_like(like) + select(draw_on_host(law, seed, path))
+def choices(law: Mixture, device: torch.device, chains: int, seed: int, path: int) -> Tensor:
+    """The part of the mixture that each chain takes on one path."""
+    generator, edges = noise.generator(device, (seed, noise.MASS), path), list(accumulate(law.weights))
+    quantiles = torch.rand(chains, generator=generator, device=device, dtype=widest(device))
+    return sum(((quantiles >= edge / edges[-1]) for edge in edges[:-1]), torch.zeros_like(quantiles))
+
+
+def draw_for_chains(law: Mass, device: torch.device, chains: int, seed: int, path: int) -> Tensor:
+    """Each chain's mass on one path, under a scalar law."""
+    ones = torch.ones(chains, device=device, dtype=widest(device))
+    if isinstance(law, Fixed):
+        return law.mass * ones
+    if isinstance(law, LogNormal):
+        normals = ones.normal_(generator=noise.generator(device, (seed, noise.MASS), path))
+        return log_normal(law.mu, law.sigma, law.floor, normals)
+    chosen = choices(law, device, chains, seed, path)
+    return sum(((chosen == n) * ones * part.mass for n, part in enumerate(law.masses)), 0 * ones)
+
+
+class ScalarMasses:
+    """Keeps the draws of the last two paths, since every step asks."""
+
+    def __init__(self, device: torch.device, chains: int | None) -> None:
+        self._device, self._chains = device, chains
+        self._law: Mass | None = None
+        self._drawn: dict[tuple[int, int], tuple[float | Tensor, float]] = {}
+
+    def at(self, group: Group, seed: int, step: int) -> tuple[float | Tensor, float]:
+        """The mass, or each chain's, and the typical one."""
+        law, path = group["mass"], step // group["path_length"]
+        if law is not self._law:
+            self._law, self._drawn = law, {}
+        if (found := self._drawn.get((seed, path))) is None:
+            chains = self._chains
+            mass = draw_for_chains(law, self._device, chains, seed, path) if chains else draw_on_host(law, seed, path)
+            self._drawn.pop((seed, path - 2), None)
+            found = self._drawn[seed, path] = mass, float(typical(law))
+        return found
 
 
 def typical(law: Mass, select: Select = lambda value: value) -> float | Tensor:

@@ -8,31 +8,58 @@ from torch import Tensor
 from .. import _memory as memory
 from .._distributed import Shards, local, local_part, whole
 from .._group import Group
+from .._precision import widest
 from ..priors import needs_start
-from . import masses
+from . import masses, warmup
 from . import state as tensor_state
 from .backends import base as backends
-from .backends.base import Row, Slot
+from .backends.base import Slot
+from .backends.torch_ops import TorchBackend
 from .batch import Batch, Member
+from .descent import DescentBatch
 from .diagonal import DiagonalBatch
-from .state import TensorState
+from .rows import Entry, Row
+from .state import States, TensorState
+from .warmup import Stage
 
-States = Mapping[Tensor, TensorState]
 _NO_STATE: TensorState = {}
 
 
-def _signature(groups: list[Group], states: States) -> list[object]:
+def _stays(group: Group) -> bool:
+    """Whether a tensor that has moved goes on without a gradient. To skip it would skip its prior and its noise."""
+    return bool(group["temperature"] or group["warmup"])
+
+
+def _signature(groups: list[Group], states: States, started: set[int]) -> list[object]:
     """All that a plan rests on. Users may change any of it between steps. The plan keeps what is named by id alive."""
     found: list[object] = [
-        [(id(s), id(s.get("momentum")), id(s.get("master")), id(s.get("centre"))) for s in states.values()]
+        [
+            (id(s), id(s.get("momentum")), id(s.get("master")), id(s.get("centre")), id(s.get("squares")))
+            for s in states.values()
+        ]
     ]
     for group in groups:
-        mask, prior = group["mask"], group["prior"]
+        mask, prior, stays = group["mask"], group["prior"], started if _stays(group) else ()
         found += (
             (id(group), group["lr"] > 0, group["fused"], "mass" in group and masses.is_diagonal(group["mass"])),
-            prior is not None and needs_start(prior),
+            (
+                prior is not None and needs_start(prior),
+                group["chains"],
+                group["warmup"],
+                group["warmup"] and warmup.stage(group),
+            ),
             mask is not None and (id(mask), mask.is_inference() or mask._version),
-            [(id(p), p.grad is None, p.requires_grad, p.shape, p.stride(), p.dtype) for p in group["params"]],
+            [
+                (
+                    id(p),
+                    p.grad is None and not (id(p) in stays and p.requires_grad),
+                    p.requires_grad,
+                    p.shape,
+                    p.stride(),
+                    p.dtype,
+                )
+                for p in group["params"]
+            ],
         )
     return found
 
@@ -51,7 +78,8 @@ class Plan:
     """Making one changes nothing: the states that it needs anew wait in `new_states`."""
 
     def __init__(self, groups: list[Group], states: States, describe: Callable[[int], str]) -> None:
-        self._signature, self._describe = _signature(groups, states), describe
+        self._started = {id(parameter) for parameter, state in states.items() if state.get("started")}
+        self._signature, self._describe = _signature(groups, states, self._started), describe
         self._alive = [(group, dict(group), list(group["params"])) for group in groups], list(states.values())
         self.new_states: dict[Tensor, TensorState] = {}
         self.batches: list[Batch] = []
@@ -61,7 +89,7 @@ class Plan:
         for group in groups:
             members = [self._member(n, p, group, states.get(p)) for n, p in enumerate(group["params"], first)]
             if group["lr"] > 0:
-                self._sort(group, [member for member in members if member and member.moving])
+                self._sort(group, [member for member in members if member])
             first += len(members)
         self._sharded: dict[tuple[Shards, torch.device], list[int]] = {}
         for index, batch in enumerate(self.batches):
@@ -69,7 +97,7 @@ class Plan:
                 self._sharded.setdefault((batch.shards, batch.device), []).append(index)
 
     def holds(self, groups: list[Group], states: States) -> bool:
-        if self.new_states or not self._lasts or _signature(groups, states) != self._signature:
+        if self.new_states or not self._lasts or _signature(groups, states, self._started) != self._signature:
             return False
         for batch in self.batches:
             if batch.shards.mesh is not None and any(_shard(m.parameter) is not m.slot.weights for m in batch.members):
@@ -81,24 +109,28 @@ class Plan:
     @torch.no_grad()
     def _member(self, number: int, parameter: Tensor, group: Group, state: TensorState | None) -> Member | None:
         """None for a parameter that takes no part. At lr 0 every trainable one gets its state."""
-        if (parameter.grad is None and (group["lr"] > 0 or not parameter.requires_grad)) or not parameter.numel():
+        stays = parameter.requires_grad and (not group["lr"] or (_stays(group) and id(parameter) in self._started))
+        if (parameter.grad is None and not stays) or not parameter.numel():
             return None
         self._check_memory(number, parameter, tensor_state.tensors(state or _NO_STATE))
-        weights, fitted = local(parameter), tensor_state.fitted(state, parameter, group)
-        if fitted is not state:
-            self.new_states[parameter] = fitted
-        mask, counts = group["mask"], (weights.numel(), parameter.numel())
+        weights, chains, mask = local(parameter), group["chains"], group["mask"]
+        here: Entry = float(weights.numel() // (chains or 1))
+        everywhere: Entry = float(parameter.numel() // (chains or 1))
         if mask is not None:
-            everywhere = whole(mask)
-            mask = memory.blank_like(weights, torch.bool).copy_(mine := local_part(everywhere, parameter))
-            counts = (int(mine.sum()), int(everywhere.sum()))
-        centre = fitted["centre"] if needs_start(group["prior"]) else None
-        held = (
-            None if tensor is None else local(tensor)
-            for tensor in (fitted.get("momentum"), fitted.get("master"), centre)
+            all_of_it = whole(mask).expand(parameter.shape)
+            if not (everywhere := float(all_of_it.sum())) and group["lr"]:
+                return None
+            mask = memory.blank_like(weights, torch.bool).copy_(local_part(all_of_it, parameter))
+            here = mask.reshape(chains, -1).sum(1).to(widest(mask.device)) if chains else float(mask.sum())
+            everywhere = here.clamp_min(1) if isinstance(here, Tensor) else everywhere
+        if (fitted := tensor_state.fitted(state, parameter, group)) is not state:
+            self.new_states[parameter] = fitted
+        held = [fitted.get("momentum"), fitted.get("master"), fitted["centre"] if needs_start(group["prior"]) else None]
+        held += [fitted.get("squares"), fitted.get("spare")]
+        momentum, master, centre, squares, spare = (None if tensor is None else local(tensor) for tensor in held)
+        return Member(
+            parameter, fitted, Slot(number, weights, momentum, master, centre, mask, squares, spare, here), everywhere
         )
-        momentum, master, centre = held
-        return Member(parameter, fitted, Slot(number, weights, momentum, master, centre, mask, counts[0]), counts[1])
 
     def _check_memory(self, number: int, parameter: Tensor, held: list[Tensor]) -> None:
         weights = local(parameter)
@@ -118,21 +150,25 @@ class Plan:
     def _sort(self, group: Group, members: list[Member]) -> None:
         batches: dict[tuple[object, ...], list[Member]] = {}
         kinds: dict[tuple[object, ...], tuple[type[Batch], type[backends.Backend]]] = {}
-        histories = set()
+        histories, descends = set(), warmup.stage(group) is Stage.DESCENT
         for member in members:
             slot, last = member.slot, member.state.get("step_size")
             diagonal = isinstance(last, Tensor) or ("mass" in group and masses.is_diagonal(group["mass"]))
-            backend = backends.choose(slot, False if diagonal else group["fused"])
+            backend = backends.choose(slot, group["chains"], False if diagonal else group["fused"])
             if backend is None or (group["fused"] and diagonal):
                 raise ValueError(
                     "fused=True needs plain float32 CPU weights without gaps in memory, and a scalar mass; "
                     f"{self._describe(slot.number)} is {slot.weights.dtype} on {slot.weights.device}. "
                     "fused=None picks the path that applies"
                 )
-            histories.add(history := (member.state["started"], Tensor if isinstance(last, Tensor) else last))
-            key = (backend, slot.weights.device, slot.weights.dtype, Shards.of(member.parameter), history)
+            state = member.state
+            histories.add(
+                history := (state["started"], state.get("primed"), Tensor if isinstance(last, Tensor) else last)
+            )
+            where = (slot.weights.device, slot.weights.dtype, Shards.of(member.parameter))
+            key = (*where, state["joined"]) if descends else (*where, backend, history)
             batches.setdefault(key, []).append(member)
-            kinds[key] = (DiagonalBatch if diagonal else Batch, backend)
+            kinds[key] = (DescentBatch, TorchBackend) if descends else (DiagonalBatch if diagonal else Batch, backend)
             self._lasts &= len(histories) == 1 and not (diagonal and not masses.is_diagonal(group["mass"]))
         self.batches += [kind(group, batches[key], backend) for key, (kind, backend) in kinds.items()]
 
@@ -151,15 +187,17 @@ class Plan:
             b.move(g, seed, step, None if b.on_cpu else healthy[b.device])
             for b, g in zip(self.batches, gradients, strict=True)
         ]
-        if sums[0]:
-            for batch, totals in zip(self.batches, self._over_shards(sums), strict=True):
+        for batch, totals in zip(self.batches, self._over_shards(sums), strict=True):
+            if totals:
                 batch.settle(totals, None if batch.on_cpu else healthy[batch.device])
 
     def _over_shards(self, results: list[list[Row]]) -> list[list[Row]]:
         """Sum each batch's rows of numbers over its shards, in one all-reduce for all batches that are cut alike."""
         for (shards, _), indices in self._sharded.items():
-            blocks = [torch.stack([_tensor(row) for row in results[index]]) for index in indices]
-            totals = shards.sum(torch.cat(blocks, 1)).split([block.shape[1] for block in blocks], 1)
-            for index, total in zip(indices, totals, strict=True):
-                results[index] = total.tolist() if self.batches[index].on_cpu else list(total)
+            if rows := [_tensor(row) for index in indices for row in results[index]]:
+                totals = iter(shards.sum(torch.cat(rows)).split([len(row) for row in rows]))
+                for index in indices:
+                    results[index] = [
+                        next(totals).tolist() if isinstance(r, list) else next(totals) for r in results[index]
+                    ]
         return results

@@ -18,7 +18,7 @@ This is the BAOA splitting with a Nose-Hoover thermostat for each tensor. Gradie
 gradient noise; with it, it makes `k` read the temperature of the weights, however large the friction.
 
 `damping`, `kinetic` and `pull` are what a backend needs between a `Pace` and memory. They take floats or tensors,
-and the kernel compiles them as they stand.
+and the kernel compiles them as they stand. After a warm-up, `warmup.py` scales `h` and `a`.
 """
 
 import math
@@ -52,11 +52,22 @@ def tau_of(group: Group) -> float:
     return group["temperature"] / group["num_data"]
 
 
+def unit_step_size(group: Group) -> float:
+    """At a unit mass. After a warm-up it multiplies the learned step, which a larger `lr` must not overstep."""
+    if group["warmup"]:
+        return math.sqrt(min(group["lr"] / group["warm_lr"], 1.0)) if group["warmed"] >= group["warmup"] else 1.0
+    return math.sqrt(2 * group["lr"] / (1 + group["momentum"]))
+
+
+def unit_friction(group: Group) -> float:
+    """At a unit mass. After a warm-up it multiplies the learned friction."""
+    return 1.0 if group["warmup"] else -math.log(group["momentum"])
+
+
 def pace(group: Group, step: int, mass: Values, typical: Values, previous: Values | None) -> Pace:
     """`typical` is the middle of the mass law, and `previous` the last step size, or None for a tensor's first step."""
-    beta, tau, rate = group["momentum"], tau_of(group), mass**-0.5
-    step_size = math.sqrt(2 * group["lr"] / (1 + beta)) * rate
-    friction = -math.log(beta) * rate
+    tau, rate = tau_of(group), mass**-0.5
+    step_size, friction = unit_step_size(group) * rate, unit_friction(group) * rate
     coupling = friction * at_most((typical / mass) ** 0.5, _MAX_COUPLING)
     if previous is None:
         return Pace(0.0, step_size, math.sqrt(tau), step_size, friction, coupling, tau)
@@ -68,7 +79,8 @@ def pace(group: Group, step: int, mass: Values, typical: Values, previous: Value
 
 def overdamped_pace(group: Group) -> Pace:
     """SGLD, `x += -lr * g + sqrt(2 * lr * tau) * z`: the move is `v1`, and a vast friction forgets it."""
-    return Pace(0.0, group["lr"], math.sqrt(2 * group["lr"] * tau_of(group)), 2.0, 1e4, 0.0, 0.0)
+    lr = unit_step_size(group) ** 2 if group["warmup"] else group["lr"]
+    return Pace(0.0, lr, math.sqrt(2 * lr * tau_of(group)), 2.0, 1e4, 0.0, 0.0)
 
 
 def damping(friction: Values, coupling: Values, tau: float, thermostat: Values) -> tuple[Values, Values, Values]:
@@ -96,7 +108,9 @@ def has_thermostat(group: Group) -> bool:
 
 def thermostat_bounds(group: Group) -> tuple[float, float]:
     """Bounds that stop `r` from winding up during burn-in, and always leave room around its resting value, 1."""
-    unit = -math.log(group["momentum"])
+    if group["warmup"]:  # at so low a friction, it would take very long to come back from further out
+        return -3.0, 5.0
+    unit = unit_friction(group)
     return _MIN_FRICTION / unit, max(2 / unit, 4.0)
 
 

@@ -10,25 +10,48 @@ from .. import _memory as memory
 from .._checks import restored
 from .._distributed import is_sharded, local
 from .._group import Group
-from .._precision import widest, working
+from .._precision import working
 from ..priors import needs_start
-from . import masses
+from . import masses, warmup
+from .rows import Entry, Rows
+from .warmup import Stage, Tuning
 
 
 class TensorState(TypedDict, total=False):
-    """A dict, since torch, its checkpoint tools and the frameworks all look into it. SGLD has only the first three."""
+    """A dict, since torch, its checkpoint tools and the frameworks all look into it."""
 
     started: bool
     # The float32 copy of half-precision weights.
     master: Tensor
     # The first weights, under a prior that is centred on them.
     centre: Tensor
+
+    # All but SGLD.
     momentum: Tensor
-    # The last step's. A tensor under a diagonal mass.
+    # The last step's. It is a tensor under a diagonal mass. With chains, a float leaves out their masses.
     step_size: float | Tensor
-    # `r` and the mean of `k`. On an accelerator they are tensors, so that no step waits for them.
-    thermostat: float | Tensor
-    kinetic: float | Tensor
+    # `r`, and the mean of `k`.
+    thermostat: Entry
+    kinetic: Entry
+
+    # With a warm-up: its length, the step from which `squares` counts, and whether a learned step has been taken.
+    warmup: int
+    joined: int
+    primed: bool
+    # The running mean of the squared gradient.
+    squares: Tensor
+    # Only until warm-up ends: first a part of the descent, then the last gradient.
+    spare: Tensor
+    # The fields of `warmup.Tuning`.
+    gain: Entry
+    allowance: Entry
+    heat: Entry
+    load: Entry
+    work: Entry
+    length: Entry
+
+
+States = Mapping[Tensor, TensorState]
 
 
 def _blank(parameter: Tensor) -> Tensor:
@@ -36,10 +59,15 @@ def _blank(parameter: Tensor) -> Tensor:
     return torch.empty_like(parameter, dtype=dtype) if is_sharded(parameter) else memory.blank_like(parameter, dtype)
 
 
+def _is_warming(group: Group) -> bool:
+    return warmup.stage(group) in (Stage.DESCENT, Stage.TUNING)
+
+
 @torch.inference_mode(False)
 @torch.no_grad()
 def new(parameter: Tensor, group: Group) -> TensorState:
     state: TensorState = {"started": False}
+    entry = Rows(parameter, group["chains"]).entry
     if working(parameter.dtype) is not parameter.dtype:
         state["master"] = _blank(parameter).copy_(parameter)
     if needs_start(group["prior"]):
@@ -47,13 +75,14 @@ def new(parameter: Tensor, group: Group) -> TensorState:
     if "momentum" in group:
         state["momentum"] = _blank(parameter).zero_()
         state["step_size"] = _blank(parameter).zero_() if masses.is_diagonal(group["mass"]) else 0.0
-        state["thermostat"], state["kinetic"] = _number(1.0, parameter), _number(0.0, parameter)
+        state["thermostat"], state["kinetic"] = entry(1.0), entry(0.0)
+    if group["warmup"]:
+        state["warmup"], state["joined"], state["primed"] = group["warmup"], group["step"], False
+        state["squares"] = _blank(parameter).zero_()
+        state.update(cast(TensorState, {name: entry(value) for name, value in Tuning()._asdict().items()}))
+    if _is_warming(group):
+        state["spare"] = _blank(parameter).zero_()
     return state
-
-
-def _number(value: float, parameter: Tensor) -> float | Tensor:
-    device = parameter.device
-    return value if parameter.is_cpu else torch.full((), value, device=device, dtype=widest(device))
 
 
 @torch.inference_mode(False)
@@ -65,8 +94,24 @@ def refill(parameter: Tensor, group: Group, saved: Mapping[str, object]) -> Tens
         blank["step_size"] = _blank(parameter) if isinstance(saved["step_size"], Tensor) else 0.0
     if "centre" in saved:
         blank["centre"] = _blank(parameter)
-    optional = {key: value for key, value in blank.items() if key in ("master", "centre") and key not in saved}
-    return cast(TensorState, restored(blank, {**saved, **optional}))
+    found = {key: value for key, value in blank.items() if key in ("master", "centre")} | dict(saved)
+    if group["warmup"] and "warmup" not in saved:  # a warm-up that begins in mid-run
+        found = {**blank, **{key: found[key] for key in ("started", "master", "centre") if key in found}}
+    if isinstance(spare := found.get("spare"), tuple) and "spare" in blank:
+        found["spare"] = spare[0]
+    return cast(TensorState, restored(blank, found))
+
+
+def for_checkpoint(state: Mapping[str, object]) -> dict[str, object]:
+    """`torch.distributed.checkpoint` loads only the keys of a fresh state, so `spare` must not come and go.
+
+    It takes a tuple as one opaque entry. That cannot hold shards, which get zeros instead.
+    """
+    if not isinstance(squares := state.get("squares"), Tensor):
+        return dict(state)
+    if is_sharded(squares):
+        return {**state, "spare": state["spare"] if "spare" in state else torch.zeros_like(squares)}
+    return {**state, "spare": (state["spare"],) if "spare" in state else ()}
 
 
 def _suits(state: TensorState, parameter: Tensor) -> bool:
@@ -84,7 +129,7 @@ def _suits(state: TensorState, parameter: Tensor) -> bool:
 
 def tensors(state: TensorState) -> list[Tensor]:
     """The entries that have the parameter's shape."""
-    entries = (state.get("momentum"), state.get("master"), state.get("centre"), state.get("step_size"))
+    entries = map(state.get, ("momentum", "master", "centre", "step_size", "squares", "spare"))
     return [entry for entry in entries if isinstance(entry, Tensor)]
 
 
@@ -92,6 +137,9 @@ def fitted(state: TensorState | None, parameter: Tensor, group: Group) -> Tensor
     """`state` if it can serve the next step as it is, else a new one that carries it on."""
     if not state or not state["started"]:  # the weights may have been loaded since a step at lr 0
         return new(parameter, group)
-    if _suits(state, parameter) and ("centre" in state or not needs_start(group["prior"])):
-        return state
-    return refill(parameter, group, state)
+    if state.get("warmup", group["warmup"]) != group["warmup"]:
+        raise ValueError(
+            f"warmup was {state['warmup']} when it began, and is now {group['warmup']}; build a new sampler"
+        )
+    complete = ("centre" in state or not needs_start(group["prior"])) and ("warmup" in state or not group["warmup"])
+    return state if complete and _suits(state, parameter) else refill(parameter, group, state)

@@ -103,6 +103,11 @@ class Sampler(Optimizer):
     def _check_parameter(self, parameter: Tensor, group: Group) -> None:
         if parameter.is_complex() or (parameter.requires_grad and parameter.layout is not torch.strided):
             raise TypeError(f"{self._name} needs real, dense weights, got {parameter.dtype} in {parameter.layout}")
+        if (chains := group.get("chains")) is not None and parameter.shape[:1] != (chains,):
+            shape = tuple(parameter.shape)
+            raise ValueError(
+                f"with chains={chains} every parameter needs a leading axis of that length, got shape {shape}"
+            )
 
     def _check_groups(self, groups: list[Group]) -> None:
         """Check the options, which users and schedulers may change between steps, and make them plain values."""
@@ -242,6 +247,11 @@ class Chain:
     @property
     def parameters(self) -> list[Tensor]:
         return [parameter for parameter, _ in self._sampler._parameters()]
+
+    @property
+    def masks(self) -> dict[Tensor, Tensor | None]:
+        """For each parameter."""
+        return {parameter: group["mask"] for parameter, group in self._sampler._parameters()}
 
     @property
     def is_first_rank(self) -> bool:

@@ -1,17 +1,20 @@
-"""The step that QSGNHT, SGNHT, SGHMC and SGLD share, and their diagnostics."""
+"""The step that QSGNHT, SGNHT, SGHMC and SGLD share."""
 
 import math
-from collections import Counter
-from collections.abc import Callable, Mapping
-from typing import Literal, TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from typing import ClassVar, TypeVar
 
 import torch
 from torch import Tensor
+from torch.optim.optimizer import StateDict
 
+from .._distributed import is_sharded
 from .._group import Group
-from ..langevin import masses, rule
 from ..langevin import state as tensor_state
+from ..langevin import warmup
+from ..langevin.diagnostics import Readout
 from ..langevin.faults import FaultLog
+from ..langevin.health import Finding, Health, judge_warmup
 from ..langevin.plan import Plan
 from ..langevin.state import TensorState
 from ..priors import power_law
@@ -21,20 +24,34 @@ Loss = TypeVar("Loss")
 
 # Steps between the checks that wait for an accelerator.
 CHECK_EVERY = 100
-# A thermostat found at its bound this many checks in a row is not just absorbing the burn-in.
-_CHECKS_AT_BOUND = 3
 
 
 class MinibatchSampler(Sampler):
     """One gradient for each step, and no accept decision."""
 
     state: dict[Tensor, TensorState]  # type: ignore[assignment]
+    _later_options: ClassVar = {
+        "mask": None,
+        "warmup": 0,
+        "noise_share": 0.2,
+        "chains": None,
+        "warmed": 0,
+        "warm_lr": 0.0,
+        "warm_tau": 0.0,
+    }
 
     def _forget(self) -> None:
         super()._forget()
         self._plan: Plan | None = None
-        self._faults = FaultLog()
-        self._checks_at_bound: Counter[int] = Counter()
+        self._faults, self._health = FaultLog(), Health()
+        self._warmup_to_judge = False
+
+    def _check_parameter(self, parameter: Tensor, group: Group) -> None:
+        super()._check_parameter(parameter, group)
+        if group["chains"] != self._chains:
+            raise ValueError(f"all groups need one value of chains, got {self._chains} and {group['chains']}")
+        if group["chains"] and is_sharded(parameter):
+            raise TypeError("chains= does not take sharded weights, whose first axis is the one that is cut; use DDP")
 
     @torch.compiler.disable
     def step(self, closure: Callable[[], Loss] | None = None) -> Loss | None:  # type: ignore[override]
@@ -45,20 +62,50 @@ class MinibatchSampler(Sampler):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        plan = self._plan
-        if plan is None or not plan.holds(groups, self.state):
-            self._plan = None  # lets go of its tensors first
-            plan = self._plan = Plan(groups, self.state, self._describe)
+        plan = self._plan if self._plan is not None and self._plan.holds(groups, self.state) else self._new_plan()
         step, gradients = groups[0]["step"], plan.gradients()
         healthy = self._faults.screen(step + 1, plan.batches, plan.faults(gradients), self._fault)
         self.state.update(plan.new_states)
-        if plan.batches:
-            plan.move(gradients, self._seed(plan.batches[0].device), step, healthy)
-            for group in groups:
-                group["step"] = step + 1
-            if (step + 1) % CHECK_EVERY == 0:
-                self._check_health()
+        if not plan.batches:
+            return loss
+        warming = [group for group in groups if group["warmup"] and group["lr"] and not warmup.is_over(group)]
+        for group in warming:
+            warmup.prepare(group)
+        if self._health.probe is not None:
+            self._health.probe.record(plan.batches, gradients)
+        plan.move(gradients, self._seed(plan.batches[0].device), step, healthy)
+        for group in groups:
+            group["step"] = step + 1
+        for group in warming:
+            self._count_warmup(group)
+        if (step + 1) % CHECK_EVERY == 0:
+            self._check_health()
+        elif self._warmup_to_judge and not healthy:  # on the CPU there is no wait to put off
+            self._judge_warmup()
         return loss
+
+    def _new_plan(self) -> Plan:
+        self._plan = None  # lets go of its tensors first
+        for parameter, group in self._parameters():
+            self._check_parameter(parameter, group)
+        self._health.note_lrs(self._groups)
+        self._plan = Plan(self._groups, self.state, self._describe)
+        return self._plan
+
+    def _count_warmup(self, group: Group) -> None:
+        warmup.count(group)
+        if group["warmed"] == group["warmup"]:
+            self._plan, self._warmup_to_judge = None, True
+            for parameter in group["params"]:
+                self.state.get(parameter, TensorState()).pop("spare", None)
+
+    def _is_sampling(self) -> bool:
+        return super()._is_sampling() and all(warmup.is_over(group) for group in self._groups if group["lr"])
+
+    def state_dict(self) -> StateDict:
+        packed = super().state_dict()
+        packed["state"] = {key: tensor_state.for_checkpoint(state) for key, state in packed["state"].items()}
+        return packed
 
     def _restore(
         self, parameter: Tensor, saved: Mapping[str, object], group: Group, groups: list[Group]
@@ -79,55 +126,48 @@ class MinibatchSampler(Sampler):
     def _check_health(self) -> None:
         """The one place where a step waits for an accelerator."""
         self._raise_pending()
-        if "thermostat_mass" not in self.defaults or "thermostat" in self._warned:
-            return
-        for number, ((_, group), value) in enumerate(zip(self._parameters(), self._numbers("thermostat"), strict=True)):
-            at_bound = rule.has_thermostat(group) and value > 0.98 * rule.thermostat_bounds(group)[1]
-            self._checks_at_bound[number] = self._checks_at_bound[number] + 1 if at_bound else 0
-            if self._checks_at_bound[number] >= _CHECKS_AT_BOUND:
-                self._warn_once(
-                    "thermostat",
-                    f"The thermostat of {self._describe(number)} stays at its bound: minibatch noise alone is hotter "
-                    "than the temperature, so the draws are too wide. Use a lower lr or a larger batch. "
-                    "If the loss is still falling, burn in at temperature 0 first.",
-                )
+        if self._warmup_to_judge:
+            self._judge_warmup()
+        self._report(self._health.check(self._groups, self.state, self._warned, self._describe))
 
-    def _numbers(self, key: Literal["thermostat", "kinetic"]) -> list[float]:
-        """One state entry of every parameter, in one transfer from the device; NaN where there is none."""
-        values = [self.state.get(parameter, TensorState()).get(key, math.nan) for parameter, _ in self._parameters()]
-        tensors = [value for value in values if isinstance(value, Tensor)]
-        fetched = iter(torch.stack([t.to(tensors[0].device) for t in tensors]).tolist() if tensors else ())
-        return [next(fetched) if isinstance(value, Tensor) else value for value in values]
+    def _judge_warmup(self) -> None:
+        self._warmup_to_judge = False
+        self._report(judge_warmup(self._groups, self.state, self._describe))
+
+    def _report(self, findings: Iterable[Finding]) -> None:
+        for topic, message in list(findings):
+            self._warn_once(topic, message)
 
     @property
     def stats(self) -> dict[str, Tensor]:
-        """The last step's `mass` for each group, and `kinetic_temperature` and `friction` for each tensor.
+        """Each group's last `mass`, and each tensor's `kinetic_temperature`, `friction` and `noise_share`.
 
-        A healthy kinetic temperature hovers around `temperature`. The friction is per step, as at a unit mass.
-        A diagonal mass shows as NaN, and so does a tensor that has not moved. SGLD has none of these.
+        With `chains`, each has a leading axis of them. A healthy kinetic temperature hovers around `temperature`.
+        The friction is per step, as at a unit mass. A diagonal mass shows as NaN, and so does a tensor that has not
+        moved. SGLD has only `noise_share`, which without a warm-up is first measured by step 200.
         """
-        self._raise_pending()
-        if "momentum" not in self.defaults:
-            return {}
-        groups = [group for _, group in self._parameters()]
-        kinetic, thermostats = self._numbers("kinetic"), self._numbers("thermostat")
-        values = {
-            "mass": [self._last_mass(group) for group in self._groups],
-            "kinetic_temperature": [k * g["num_data"] for k, g in zip(kinetic, groups, strict=True)],
-            "friction": [-r * math.log(g["momentum"]) for r, g in zip(thermostats, groups, strict=True)],
-        }
-        return {name: torch.tensor(value, dtype=torch.float64, device="cpu") for name, value in values.items()}
+        return {name: values if self._chains else values[0] for name, values in self._stats().items()}
 
-    def _last_mass(self, group: Group) -> float:
-        if masses.is_diagonal(group["mass"]):
-            return math.nan
-        path = max(self._steps - 1, 0) // group["path_length"]
-        return float(masses.draw_on_host(group["mass"], group["seed"], path))
+    def _stats(self) -> dict[str, Tensor]:
+        self._raise_pending()
+        readout = Readout(self._groups, self.state)
+        odds = readout.noise_odds()
+        if "momentum" not in self.defaults:
+            probed = readout.column([self._health.probed.get(number, math.nan) for number in range(odds.shape[1])])
+            odds = odds.where(~odds.isnan(), probed)
+            return {"noise_share": odds / (1 + odds)}
+        return {
+            "mass": readout.masses(),
+            "kinetic_temperature": readout.kinetic_temperatures(),
+            "friction": readout.frictions(),
+            "noise_share": odds / (1 + odds),
+        }
 
     def _draw_stats(self) -> dict[str, Tensor]:
-        if not (stats := self.stats):
+        if "momentum" not in self.defaults:  # the probe's figure is no part of the state, so a resume would differ
+            self._raise_pending()
             return {}
+        stats = self._stats()
         sizes = torch.tensor([p.numel() for p, _ in self._parameters()], dtype=torch.float64, device="cpu")
-        shares = sizes / sizes[~stats["friction"].isnan()].sum()
-        averages = {name: (stats[name] * shares).nansum()[None] for name in ("kinetic_temperature", "friction")}
-        return {"mass": stats["mass"][:1], **averages}
+        shares, mass = sizes / sizes[~stats["friction"][0].isnan()].sum(), stats.pop("mass")
+        return {"mass": mass[:, 0], **{name: (values * shares).nansum(1) for name, values in stats.items()}}

@@ -42,11 +42,6 @@ class PathSampler(Sampler):
             )
         if is_sharded(parameter):
             raise TypeError(f"{self._name} does not take sharded weights; use DDP, or a minibatch sampler")
-        if (chains := group.get("chains")) is not None and parameter.shape[:1] != (chains,):
-            shape = tuple(parameter.shape)
-            raise ValueError(
-                f"with chains={chains} every parameter needs a leading axis of that length, got shape {shape}"
-            )
 
     def _check_groups(self, groups: list[Group]) -> None:
         super()._check_groups(groups)

@@ -18,7 +18,7 @@ class QSGNHT(MinibatchSampler):
     Samples `exp(-(num_data * loss + prior energy) / temperature)`, where the loss is a mean over examples.
 
     Args:
-        lr, momentum: As in `torch.optim.SGD`, with 0 < momentum < 1.
+        lr, momentum: As in `torch.optim.SGD`, with 0 < momentum < 1. With a warm-up, as in Adam.
         num_data: The size of the training set, or 1 if the loss is already the whole energy.
         temperature: 1 for the posterior, 0 to optimise.
         prior: A `qsgmc.priors.Prior`, or None for a flat one.
@@ -26,6 +26,11 @@ class QSGNHT(MinibatchSampler):
         path_length: The steps between draws of the mass.
         refresh: The share of the momentum's variance that is redrawn at the start of a path.
         thermostat_mass: The larger, the slower the thermostat.
+        warmup: How many first steps descend like Adam, and then learn a diagonal mass, the step and the friction.
+            They are not draws.
+        noise_share: The largest share of the heat that warm-up lets minibatch noise supply. More mixes faster, and
+            is less exact. A run that stays well above it warns.
+        chains: If set, every parameter has a leading axis of this length, and the loss is the sum of the chains'.
         seed: None takes one from torch's global generator.
         fused: None uses the CPU kernel wherever it applies; True insists; False never does.
         process_group: "auto" runs one chain across all ranks; None, a chain of this process alone.
@@ -48,6 +53,9 @@ class QSGNHT(MinibatchSampler):
         path_length: int = 5,
         refresh: float = 0.0,
         thermostat_mass: float = 4.0,
+        warmup: int = 0,
+        noise_share: float = 0.2,
+        chains: int | None = None,
         seed: int | None = None,
         fused: bool | None = None,
         process_group: ProcessGroupChoice = "auto",
@@ -74,6 +82,9 @@ class SGNHT(MinibatchSampler):
         path_length: int = 5,
         refresh: float = 0.0,
         thermostat_mass: float = 4.0,
+        warmup: int = 0,
+        noise_share: float = 0.2,
+        chains: int | None = None,
         seed: int | None = None,
         fused: bool | None = None,
         process_group: ProcessGroupChoice = "auto",
@@ -99,6 +110,9 @@ class SGHMC(MinibatchSampler):
         mass: Fixed | float = UNIT_MASS,
         path_length: int = 5,
         refresh: float = 0.0,
+        warmup: int = 0,
+        noise_share: float = 0.2,
+        chains: int | None = None,
         seed: int | None = None,
         fused: bool | None = None,
         process_group: ProcessGroupChoice = "auto",
@@ -119,6 +133,9 @@ class SGLD(MinibatchSampler):
         num_data: float,
         temperature: float = 1.0,
         prior: Prior | None = None,
+        warmup: int = 0,
+        noise_share: float = 0.2,
+        chains: int | None = None,
         seed: int | None = None,
         fused: bool | None = None,
         process_group: ProcessGroupChoice = "auto",

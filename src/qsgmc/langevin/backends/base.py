@@ -1,21 +1,15 @@
 """What crosses between the rule and memory."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..._memory import is_freed
 from ..._plugins import implementations
-from ..._precision import widest
 from ...priors import PowerLaw
-from ..elementwise import Values
+from ..rows import Entry, Row, Rows
 from ..rule import Pace
-
-# A number for each slot: floats for the CPU, and a tensor for any other device, which no method may wait for.
-Row: TypeAlias = list[float] | Tensor
 
 
 class Slot(NamedTuple):
@@ -31,8 +25,24 @@ class Slot(NamedTuple):
     centre: Tensor | None
     # False where the weights stay as they are, and the momentum is 0.
     mask: Tensor | None
-    # How many of the values move.
-    moving: int
+    # For a learned step: the running mean of the squared gradient; and, while that step is tuned, the last gradient.
+    squares: Tensor | None
+    spare: Tensor | None
+    # How many of the values move, for each chain.
+    moving: Entry
+
+
+class Scaling(NamedTuple):
+    """A learned step. It multiplies each value's kick and drift by `u = sqrt(reach / (squares + floor))`."""
+
+    reach: Row
+    floor: Row
+    # The step from which `squares` counts.
+    joined: Row
+    # Where `v1` is clipped.
+    limit: float
+    # Whether `squares` first takes in this gradient, at `warmup.adaptation_rate`.
+    adapts: bool
 
 
 class Key(NamedTuple):
@@ -51,12 +61,13 @@ class Backend(ABC):
     # Whether `fused=True` or `fused=False` selects it.
     fused: ClassVar[bool]
 
-    def __init__(self, slots: list[Slot]) -> None:
-        self.slots, self.device = slots, slots[0].weights.device
+    def __init__(self, slots: list[Slot], rows: Rows) -> None:
+        self.slots, self.rows, self.device = slots, rows, rows.device
+        self.measures = slots[0].spare is not None
 
     @classmethod
     @abstractmethod
-    def takes(cls, slot: Slot) -> bool: ...
+    def takes(cls, slot: Slot, chains: int | None) -> bool: ...
 
     def is_current(self) -> bool:
         """False once the plan must be made again, though the slots hold the same tensors, with the same shapes,
@@ -66,7 +77,10 @@ class Backend(ABC):
 
     @abstractmethod
     def check(self, gradients: list[Tensor]) -> Row:
-        """1 for each gradient that is not finite, else 0. It may put its own copies of them into the list."""
+        """1 for each gradient that is not finite, else 0: floats for the CPU, and otherwise a tensor.
+
+        It may put its own copies of the gradients into the list.
+        """
 
     @abstractmethod
     def apply(
@@ -75,6 +89,7 @@ class Backend(ABC):
         pace: Pace,
         thermostats: Row,
         prior: PowerLaw | None,
+        scaling: Scaling | None,
         key: Key,
         healthy: Tensor | None,
     ) -> list[Row]:
@@ -84,23 +99,13 @@ class Backend(ABC):
             v  = decay * v1 + spread * z
             x += step_size / 2 * (v1 + v)
 
-        `gradients` is the list that was just checked. Returns `rule.kinetic` and `rule.pull`, summed over each slot.
-        Where there is no momentum, `v` is 0 and the sums are not read.
+        `gradients` is the list that was just checked. Each of the `Values` of `pace` is a float or a `Row`. Where
+        there is no momentum, `v` is 0. No method may wait for an accelerator.
+
+        Returns the sums of `rule.kinetic` and of `rule.pull`. If it `measures`, it keeps the whole gradient `g` in
+        `spare`, and adds the sums of `(u * (g - spare))**2 / 2`, of `u**2 * squares`, and of what the kick
+        adds to `v**2`.
         """
-
-
-def as_row(values: Sequence[float | Tensor], like: Tensor) -> Row:
-    """`values`, where the rule can work on them beside `like` without a wait."""
-    if like.is_cpu:
-        return list(map(float, values))
-    device, dtype = like.device, widest(like.device)
-    filled = [v if isinstance(v, Tensor) else torch.full((), v, device=device, dtype=dtype) for v in values]
-    return torch.stack(filled).to(dtype)
-
-
-def each_slot(function: Callable[..., Values], *rows: Row) -> Values:
-    """`function` of each slot's numbers: in one go for tensors, and as a list for floats."""
-    return function(*rows) if isinstance(rows[0], Tensor) else list(map(function, *rows))
 
 
 def refuse_if_freed(gradient: Tensor, slot: Slot) -> None:
@@ -108,6 +113,6 @@ def refuse_if_freed(gradient: Tensor, slot: Slot) -> None:
         raise ValueError(f"the memory of the gradient of parameter {slot.number} has been freed")
 
 
-def choose(slot: Slot, fused: bool | None) -> type[Backend] | None:
+def choose(slot: Slot, chains: int | None, fused: bool | None) -> type[Backend] | None:
     kinds = sorted(implementations(Backend), key=lambda kind: kind.rank)  # type: ignore[type-abstract]
-    return next((kind for kind in kinds if fused in (None, kind.fused) and kind.takes(slot)), None)
+    return next((kind for kind in kinds if fused in (None, kind.fused) and kind.takes(slot, chains)), None)

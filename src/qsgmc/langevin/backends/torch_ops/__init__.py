@@ -2,57 +2,47 @@
 
 import math
 from collections.abc import Iterator
-from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .... import _memory as memory
 from .... import _noise as noise
-from ...._precision import widest, working
+from ...._precision import working
 from ....priors import PowerLaw
 from ... import rule
 from ...elementwise import Values
+from ...rows import Row, Rows, each, several
 from ...rule import Pace
-from ..base import Backend, Key, Row, Slot, as_row, each_slot, refuse_if_freed
+from ..base import Backend, Key, Scaling, Slot, refuse_if_freed
 from . import pieces
+from .arithmetic import Flat, advance
 from .normals import Normals
-from .pieces import Piece
-
-
-class Flat(NamedTuple):
-    """One piece of every tensor in the slots. The weights are in the dtype in which they move."""
-
-    piece: Piece
-    weights: Tensor
-    gradient: Tensor
-    momentum: Tensor | None
-    centre: Tensor | None
-    mask: Tensor | None
 
 
 class TorchBackend(Backend):
     rank, fused = 100, False
 
-    def __init__(self, slots: list[Slot]) -> None:
-        super().__init__(slots)
+    def __init__(self, slots: list[Slot], rows: Rows) -> None:
+        super().__init__(slots, rows)
         self._weights = [slot.weights for slot in slots]
         self._momenta = [slot.momentum for slot in slots if slot.momentum is not None]
         self._masters = [slot.master for slot in slots if slot.master is not None]
         self._centres = [slot.centre for slot in slots if slot.centre is not None]
         self._masks = [slot.mask for slot in slots if slot.mask is not None]
-        self.pieces = pieces.cut(self._weights)
+        self._squares = [slot.squares for slot in slots if slot.squares is not None]
+        self._spares = [slot.spare for slot in slots if slot.spare is not None]
+        self.pieces = pieces.cut(self._weights, rows.chains)
         self.dtype = working(slots[0].weights.dtype)
-        self._counts = as_row([float(slot.moving) for slot in slots], slots[0].weights)
+        self._counts = rows.join([slot.moving for slot in slots])
         self._size = sum(weights.numel() for weights in self._weights)
 
     @classmethod
-    def takes(cls, slot: Slot) -> bool:
+    def takes(cls, slot: Slot, chains: int | None) -> bool:
         return True
 
     def is_current(self) -> bool:
-        held = self._weights + self._momenta + self._masters + self._centres
+        held = self._weights + self._momenta + self._masters + self._centres + self._squares + self._spares
         return super().is_current() and not any(map(memory.is_freed, held))
 
     @torch.no_grad()
@@ -75,99 +65,60 @@ class TorchBackend(Backend):
         pace: Pace,
         thermostats: Row,
         prior: PowerLaw | None,
+        scaling: Scaling | None,
         key: Key,
         healthy: Tensor | None,
     ) -> list[Row]:
-        normals, before, after = self.normals(noise.STEP, key), self.zeros(), self.zeros()
-        damping = each_slot(lambda r: rule.damping(pace.friction, pace.coupling, pace.tau, r), thermostats)
-        applied, *factors = (
-            damping if isinstance(thermostats, Tensor) else [list(row) for row in zip(*damping, strict=True)]
-        )
+        normals, sums = self.normals(noise.STEP, key), [self.zeros() for _ in range(5 if self.measures else 2)]
+        friction, coupling = (self._as_row(values) for values in (pace.friction, pace.coupling))
+        applied, *factors = several(lambda a, b, r: rule.damping(a, b, pace.tau, r), friction, coupling, thermostats)
         for flat in self.flats(gradients):
             piece = flat.piece
-            decay, spread = (piece.spread(piece.select(row), self.dtype) for row in factors)
-            kicked, moved = advance(flat, pace, decay, spread, prior, normals, healthy)
+            decay, spread, kick, step_size = (
+                piece.spread(row, self.dtype) for row in (*factors, pace.kick, pace.step_size)
+            )
+            mine = pace._replace(kick=kick, step_size=step_size)
+            kicked, moved, measures = advance(flat, mine, decay, spread, prior, scaling, key.step, normals, healthy)
             if self._momenta:
-                piece.add(before, piece.squares(kicked))
-                piece.add(after, piece.squares(moved))
-        kinetic = each_slot(rule.kinetic, before, after, applied)
-        return [kinetic, each_slot(partial(rule.pull, pace.coupling, pace.tau or 1.0), kinetic, self._counts)]
+                piece.add(sums[0], piece.squares(kicked))
+                piece.add(sums[1], piece.squares(moved))
+            for totals, values in zip(sums[2:], measures, strict=True):
+                piece.add(totals, piece.sums(values, signed=totals is sums[-1]))
+        kinetic = each(rule.kinetic, sums[0], sums[1], applied)
+        pulls = each(lambda b, k, count: rule.pull(b, pace.tau or 1.0, k, count), coupling, kinetic, self._counts)
+        return [kinetic, pulls, *sums[2:]]
+
+    def _as_row(self, values: Values) -> Row:
+        return self.rows.filled(values, len(self.slots)) if isinstance(values, float) else values
 
     def normals(self, purpose: int, key: Key) -> Normals:
         return Normals(self.device, (key.seed, purpose, self.slots[0].number, key.shard), key.step, self._size)
 
     def zeros(self) -> Row:
-        count, device = len(self.slots), self.device
-        return [0.0] * count if self._weights[0].is_cpu else torch.zeros(count, device=device, dtype=widest(device))
+        return self._as_row(0.0)
 
     def flats(self, gradients: list[Tensor]) -> Iterator[Flat]:
-        """Each piece in turn. What the caller does to its weights and momentum is written back."""
+        """Each piece in turn. What the caller does to its weights and state is written back."""
         for piece in self.pieces:
             weights = piece.read(self._weights, self.dtype)
             if self._masters:
                 # Where the user has written to the weights, the master copy is out of date.
                 master = piece.read(self._masters, self.dtype)
                 weights = torch.where(master.to(self._weights[0].dtype) == weights, master, weights, out=master)
-            momentum = piece.read(self._momenta, self.dtype) if self._momenta else None
+            changing = (self._momenta, self._squares, self._spares)
+            momentum, squares, spare = held = [piece.read(state, self.dtype) if state else None for state in changing]
             centre = piece.read(self._centres, self.dtype) if self._centres else None
             mask = piece.read(self._masks, torch.bool) if self._masks else None
-            yield Flat(piece, weights, piece.read(gradients, self.dtype), momentum, centre, mask)
+            yield Flat(piece, weights, piece.read(gradients, self.dtype), momentum, centre, mask, squares, spare)
             piece.write(weights, self._weights)
             if self._masters:
                 piece.write(weights, self._masters)
-            if momentum is not None:
-                piece.write(momentum, self._momenta)
+            for values, state in zip(held, changing, strict=True):
+                if values is not None:
+                    piece.write(values, state)
 
 
 def _dense(gradient: Tensor) -> Tensor:
     if memory.is_wrapper(gradient):
         return pieces.read_wrapper(gradient, gradient.dtype)
     return gradient if gradient.layout is torch.strided else gradient.to_dense()
-
-
-def _add(values: Tensor, other: Tensor, factor: float | Tensor, out: Tensor | None = None) -> Tensor:
-    """`values + factor * other`. A tensor as `alpha` would wait for the device."""
-    if isinstance(factor, Tensor):
-        return torch.addcmul(values, other, factor, out=out)
-    return torch.add(values, other, alpha=factor, out=out)
-
-
-def advance(
-    flat: Flat,
-    pace: Pace,
-    decay: Values,
-    spread: Values,
-    prior: PowerLaw | None,
-    normals: Normals,
-    healthy: Tensor | None,
-) -> tuple[Tensor, Tensor]:
-    """Step one piece in place. Each coefficient is a float, or a tensor that broadcasts to it. Returns `v1` and `v`."""
-    x, v, size = flat.weights, flat.momentum, len(flat.weights)
-    if v is None:
-        kicked = flat.gradient * -pace.kick
-    else:
-        kicked = _add(v if pace.keep == 1 else v * pace.keep, flat.gradient, -pace.kick)
-    if prior is not None:
-        offsets = x if flat.centre is None else x - flat.centre
-        if prior.is_linear and not prior.mean:
-            _add(kicked, offsets, -pace.kick * prior.scale, kicked)
-        else:
-            _add(kicked, prior.force(offsets), -pace.kick, kicked)
-    added = normals.take(size, x.dtype) if pace.tau else None
-    if pace.fresh:
-        kicked.add_(normals.take(size, x.dtype), alpha=pace.fresh)
-
-    half_step = pace.step_size / 2
-    if healthy is not None:
-        # Coefficients that change nothing, so that skipping a step needs no word from the device.
-        gate = healthy.to(x.dtype)
-        torch.where(healthy, kicked, kicked.new_zeros(()) if v is None else v, out=kicked)
-        decay, spread, half_step = decay * gate + (1 - gate), spread * gate, half_step * gate
-    if flat.mask is not None:
-        kicked.masked_fill_(~flat.mask, 0)
-        added = None if added is None else added.mul_(flat.mask)
-    moved = torch.mul(kicked, decay, out=v)
-    if added is not None:
-        _add(moved, added, spread, moved)
-    _add(x, torch.add(kicked, moved, out=added), half_step, x)
-    return kicked, moved

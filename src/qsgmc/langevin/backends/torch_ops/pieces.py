@@ -9,13 +9,14 @@ import operator
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .... import _memory as memory
 from ...._precision import widest
 from ...elementwise import Values
-from ..base import Row
+from ...rows import Row
 
 
 class Limits(NamedTuple):
@@ -32,30 +33,31 @@ ON_CPU, ON_ACCELERATOR = Limits(2**18, 2**13, 5), Limits(2**23, 2**19, 1)
 
 
 class Part(NamedTuple):
-    """Some values of the tensor at `row`: its dimensions in `order` (None for as they are), then `index`."""
+    """Some values of one tensor: its dimensions in `order` (None for as they are), indexed by `where`."""
 
-    row: int
+    tensor: int
     order: list[int] | None
     where: tuple[int | slice, ...]
     size: int
+    # The places in a `Row` that it belongs to, in equal shares: one for each chain that it holds.
+    places: range
 
-    def of(self, tensor: Tensor) -> Tensor:
-        tensor = tensor if self.order is None else tensor.permute(self.order)
+    def of(self, tensors: Sequence[Tensor]) -> Tensor:
+        tensor = tensors[self.tensor] if self.order is None else tensors[self.tensor].permute(self.order)
         return tensor[self.where] if self.where else tensor
 
 
 class Piece:
     def __init__(self, parts: list[Part]) -> None:
-        self.parts, self.sizes = parts, [part.size for part in parts]
-        # The rows of a piece follow one another.
-        self.rows = slice(parts[0].row, parts[-1].row + 1)
-
-    def _views(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        return [part.of(tensors[part.row]) for part in self.parts]
+        self._parts, self._sizes = parts, [part.size for part in parts]
+        self._chains = [len(part.places) for part in parts]
+        # The places of a piece follow one another.
+        self._places = slice(parts[0].places.start, parts[-1].places.stop)
+        self._single = self._chains == [1]
 
     def read(self, tensors: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
         """This piece of `tensors` as one vector, which shares their memory where it can."""
-        views = self._views(tensors)
+        views = [part.of(tensors) for part in self._parts]
         if len(views) > 1:
             return torch.cat([view.flatten() for view in views]).to(dtype)
         if memory.is_wrapper(views[0]):
@@ -65,54 +67,55 @@ class Piece:
 
     def write(self, flat: Tensor, tensors: Sequence[Tensor]) -> None:
         """Put back a vector that came from `read`, and has been changed in place."""
-        views = self._views(tensors)
+        views = [part.of(tensors) for part in self._parts]
         first = views[0]
         if len(views) > 1:
-            parts = flat.to(first.dtype).split(self.sizes)
+            parts = flat.to(first.dtype).split(self._sizes)
             torch._foreach_copy_(views, [part.view(view.shape) for part, view in zip(parts, views, strict=True)])
         elif memory.is_wrapper(first) or first.dtype is not flat.dtype or not first.is_contiguous():
             first.copy_(flat.view(first.shape))
 
-    def select(self, row: Row) -> Values:
-        """The numbers of this piece's parts: a tensor, or a float if there is one and it is on the host."""
-        if isinstance(row, Tensor):
-            return row[self.rows]
-        return (
-            row[self.rows.start]
-            if len(self.parts) == 1
-            else torch.tensor(row[self.rows], dtype=torch.float64, device="cpu")
-        )
+    def spread(self, row: Row | float, dtype: torch.dtype) -> Values:
+        """What multiplies this piece by a float, or by each place's number."""
+        if isinstance(row, float):
+            return row
+        if isinstance(row, list):
+            if self._single:
+                return row[self._places.start]
+            row = torch.tensor(row, dtype=dtype, device="cpu")
+        mine = row[self._places].to(dtype)  # type: ignore[index]
+        if self._single:
+            return mine
+        lengths = [size // chains for size, chains in zip(self._sizes, self._chains, strict=True)]
+        if mine.device.type == "cpu":
+            return torch.from_numpy(mine.numpy().repeat(np.repeat(lengths, self._chains)))
+        shares = zip(mine[:, None].split(self._chains), lengths, strict=True)
+        return torch.cat([share.expand(-1, length).reshape(-1) for share, length in shares])
 
-    def spread(self, selected: Values, dtype: torch.dtype) -> Values:
-        """A number for each part, as what multiplies this piece."""
-        if not isinstance(selected, Tensor):
-            return selected
-        if len(self.parts) == 1:
-            return selected.to(dtype)
-        if selected.device.type == "cpu":
-            return torch.from_numpy(selected.to(dtype).numpy().repeat(self.sizes))
-        return torch.cat([value.expand(n) for value, n in zip(selected.to(dtype).unbind(), self.sizes, strict=True)])
+    def sums(self, flat: Tensor, signed: bool = False) -> Tensor:
+        """For each place; of sizes, unless `signed`. A long float32 sum is far off unless it is pairwise."""
+        if self._single:
+            return flat.sum(0, keepdim=True).to(widest(flat.device))
+        if signed and max(self._chains) == 1:
+            return self.sums(flat.clamp_min(0)) - self.sums(flat.clamp_max(0).neg_())
+        shares = flat.to(widest(flat.device)).split(self._sizes)
+        if max(self._chains) == 1:  # in one launch
+            return torch.stack(torch._foreach_norm(shares, 1))
+        return torch.cat([share.view(chains, -1).sum(1) for share, chains in zip(shares, self._chains, strict=True)])
 
-    def sums(self, flat: Tensor) -> Tensor:
-        """For each part. A long float32 sum is far off unless it is pairwise."""
-        wide = widest(flat.device)
-        if len(self.parts) == 1:
-            return flat.sum(0, keepdim=True).to(wide)
-        return torch.stack(torch._foreach_norm(flat.to(wide).split(self.sizes), 1))
+    def squares(self, flat: Tensor) -> Tensor:
+        """The sum of squares of each place."""
+        if (self._single and flat.device.type == "cpu") or max(self._chains) > 1:
+            return self.sums(flat.square())
+        # One launch and no temporary. An accelerator sums a norm as a tree, and on a CPU these parts are short.
+        return torch.stack(torch._foreach_norm(flat.split(self._sizes), 2)).to(widest(flat.device)).square()
 
-    def squares(self, flat: Tensor) -> Row:
-        """The sum of squares of each part."""
-        if not flat.is_cpu:  # there a norm is summed as a tree, with no temporary
-            return torch.stack(torch._foreach_norm(flat.split(self.sizes), 2)).to(widest(flat.device)).square()
-        squares = flat.square()
-        return [squares.sum().item()] if len(self.parts) == 1 else self.sums(squares).tolist()
-
-    def add(self, totals: Row, values: Row) -> None:
-        """Add a number for each part to those of all rows."""
+    def add(self, totals: Row, values: Tensor) -> None:
+        """Add this piece's numbers to those of all places."""
         if isinstance(totals, Tensor):
-            totals[self.rows].add_(values)  # type: ignore[arg-type]
+            totals[self._places].add_(values)
         else:
-            totals[self.rows] = map(operator.add, totals[self.rows], values)
+            totals[self._places] = map(operator.add, totals[self._places], values.tolist())
 
 
 def read_wrapper(tensor: Tensor, dtype: torch.dtype) -> Tensor:
@@ -120,37 +123,39 @@ def read_wrapper(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     return memory.blank_like(tensor, dtype).copy_(tensor)
 
 
-def _cuts(shape: Sequence[int], limit: int) -> Iterator[tuple[tuple[int | slice, ...], int]]:
-    """Indices, with their sizes, that cover `shape` in blocks of at most `limit` values."""
+def _cuts(whole: Part, shape: Sequence[int], limit: int) -> Iterator[Part]:
+    """Cover `whole` in blocks of at most `limit` values."""
     dim = next(dim for dim in range(len(shape)) if math.prod(shape[dim + 1 :]) <= limit)
     inner = math.prod(shape[dim + 1 :])
     for outer in itertools.product(*map(range, shape[:dim])):
         for start in range(0, shape[dim], limit // inner):
-            stop = min(start + limit // inner, shape[dim])
-            yield (*outer, slice(start, stop)), (stop - start) * inner
+            stop, places = min(start + limit // inner, shape[dim]), whole.places
+            if len(places) > 1:
+                places = places[outer[0] : outer[0] + 1] if outer else places[start:stop]
+            yield whole._replace(where=(*outer, slice(start, stop)), size=(stop - start) * inner, places=places)
 
 
-def cut(tensors: Sequence[Tensor]) -> list[Piece]:
-    """Pieces that cover `tensors`, each in its own memory order."""
-    limits = ON_CPU if tensors[0].device.type == "cpu" else ON_ACCELERATOR
+def cut(tensors: Sequence[Tensor], chains: int | None = None) -> list[Piece]:
+    """Pieces that cover `tensors`, each in its own memory order, but with any axis of chains outermost."""
+    limits, count = ON_CPU if tensors[0].device.type == "cpu" else ON_ACCELERATOR, chains or 1
     pieces: list[list[Part]] = []
     room = 0
-    for row, tensor in enumerate(tensors):
-        size = tensor.numel()
-        if memory.is_wrapper(tensor):
-            pieces.append([Part(row, None, (), size)])
-            room = 0
-            continue
-        order = None if tensor.is_contiguous() else memory.order(tensor)
-        if size >= limits.alone:
+    for index, tensor in enumerate(tensors):
+        wrapped, size = memory.is_wrapper(tensor), tensor.numel()
+        order = None if wrapped or tensor.is_contiguous() else memory.order(tensor)
+        if order and chains:
+            order.sort(key=bool)
+        whole = Part(index, order, (), size, range(index * count, (index + 1) * count))
+        if wrapped or not size:
+            pieces, room = pieces + [[whole]] * bool(size), 0
+        elif size >= limits.alone:
             shape = tensor.shape if order is None else [tensor.shape[dim] for dim in order]
-            pieces += [[Part(row, order, *block)] for block in _cuts(shape, limits.size)]
-        elif 0 < size <= room:
-            pieces[-1].append(Part(row, order, (), size))
+            pieces, room = pieces + [[part] for part in _cuts(whole, shape, limits.size)], 0
+        elif size <= room:
+            pieces[-1].append(whole)
             room -= size
-            continue
-        elif size:
-            pieces.append([Part(row, order, (), size)])
-        room = limits.size - size if 0 < size < limits.alone else 0
+        else:
+            pieces.append([whole])
+            room = limits.size - size
     unpacked = ([parts] if len(parts) >= limits.fewest else [[part] for part in parts] for parts in pieces)
     return [Piece(parts) for group in unpacked for parts in group]

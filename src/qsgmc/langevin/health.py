@@ -1,0 +1,128 @@
+"""The warnings of a minibatch chain. They are worked out every 100 steps, and are not part of its state."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator
+
+from .._group import Group
+from . import rule, warmup
+from .diagnostics import Readout
+from .probe import Probe, Reading
+from .state import States
+
+# A sign that shows at this many checks in a row is not just the burn-in.
+_STRIKES = 3
+# How far above the allowed heat is well above it. It leaves room for the error of 100 steps, at the worst of 48 values.
+_WELL_ABOVE = 2.2
+# The checks after which the probe runs, counted from the start of sampling. Later it runs after every 32nd.
+_FIRST_PROBES = (1, 4, 16)
+
+# A topic, which warns only once, and a message.
+Finding = tuple[str, str]
+# Names the parameter with this number.
+Describe = Callable[[int], str]
+
+
+class Health:
+    def __init__(self) -> None:
+        self._strikes: Counter[tuple[str, int]] = Counter()
+        self._checks = 0
+        self._peak_lrs: dict[int, float] = {}
+        self.probe: Probe | None = None
+        # The probe's last mean heat for each tensor.
+        self.probed: dict[int, float] = {}
+
+    def _persists(self, topic: str, number: int, sign: bool) -> bool:
+        self._strikes[topic, number] = self._strikes[topic, number] + 1 if sign else 0
+        return self._strikes[topic, number] >= _STRIKES
+
+    def note_lrs(self, groups: list[Group]) -> None:
+        for index, group in enumerate(groups):
+            if group["temperature"]:
+                self._peak_lrs[index] = max(self._peak_lrs.get(index, 0.0), group["lr"], group["warm_lr"])
+
+    def check(self, groups: list[Group], states: States, warned: set[str], describe: Describe) -> Iterator[Finding]:
+        """Waits for an accelerator."""
+        readings, self.probe = self.probe.read() if self.probe else [], None
+        self.probed.update({reading.number: reading.mean for reading in readings})
+        sampling = any(group["temperature"] and warmup.is_over(group) for group in groups)
+        self._checks = self._checks + 1 if sampling else 0
+        loud = [reading for reading in readings if _judged_heat(reading) > _WELL_ABOVE * warmup.odds(reading.group)]
+        persists = bool(readings) and self._persists("noise", 0, bool(loud))
+        if sampling and (
+            (loud and not persists and "noise" not in warned) or self._checks in _FIRST_PROBES or self._checks % 32 == 0
+        ):
+            self.probe = Probe()
+        if persists:
+            worst = max(loud, key=_judged_heat)
+            yield _too_noisy(describe(worst.number), worst.group, _judged_heat(worst))
+        yield from self._stopped(groups)
+        if "thermostat_mass" in groups[0] and "noise" not in warned:
+            yield from self._at_bound(Readout(groups, states), describe)
+
+    def _stopped(self, groups: list[Group]) -> Iterator[Finding]:
+        self.note_lrs(groups)
+        for index, group in enumerate(groups):
+            peak = self._peak_lrs.get(index, 0.0)
+            if self._persists("stopped", index, group["temperature"] > 0 and 0 < group["lr"] < 1e-3 * peak):
+                yield (
+                    "stopped",
+                    (
+                        f"The chain has all but stopped moving: lr has fallen from {peak:.3g} to {group['lr']:.3g}, so "
+                        "its draws repeat one point. A sampler's loss does not go on falling, so use no scheduler that "
+                        "waits for that, such as ReduceLROnPlateau. Keep lr constant, or use qsgmc.schedules.Cyclical."
+                    ),
+                )
+
+    def _at_bound(self, readout: Readout, describe: Describe) -> Iterator[Finding]:
+        highest = readout.thermostat.amax(0).tolist()
+        for number, (_, group) in enumerate(readout.members):
+            at_bound = rule.has_thermostat(group) and highest[number] > 0.98 * rule.thermostat_bounds(group)[1]
+            if self._persists("thermostat", number, at_bound and warmup.odds(group) < highest[number] - 1):
+                yield _too_noisy(describe(number), group, highest[number] - 1)
+
+
+def judge_warmup(groups: list[Group], states: States, describe: Describe) -> Iterator[Finding]:
+    """Once a warm-up has ended. Waits for an accelerator."""
+    readout = Readout(groups, states)
+    for number, (parameter, group) in enumerate(readout.members):
+        if not 0 < group["warmup"] <= group["warmed"]:
+            continue
+        if group["warmup"] < warmup.SHORTEST:
+            yield (
+                "short",
+                (
+                    f"warmup={group['warmup']} is too short to tune the sampler, so the draws may be far from the "
+                    f"posterior. Use at least {warmup.SHORTEST} steps, and twice what Adam needs to fit the model."
+                ),
+            )
+        elif _is_falling(group, readout.tuning(number), parameter.numel() // (group["chains"] or 1)):
+            yield (
+                "falling",
+                (
+                    f"Warm-up ended while the loss was still falling fast along {describe(number)}, so the draws "
+                    "are not yet from the posterior. Use a longer warmup, or a larger lr. If the batches come in "
+                    "a sorted order, shuffle them."
+                ),
+            )
+
+
+def _judged_heat(reading: Reading) -> float:
+    # After a warm-up every value has its own step, and one that is loud for a while soon gets a shorter one.
+    return reading.mean if reading.group["warmup"] else reading.loudest
+
+
+def _too_noisy(parameter: str, group: Group, heat: float) -> Finding:
+    cure = "a longer warmup and shuffled batches" if group["warmup"] else "warmup=, which tunes the step to the noise"
+    return "noise", (
+        f"Minibatch noise supplies {heat / (1 + heat):.0%} or more of the heat in parts of {parameter}, well above "
+        f"noise_share={group['noise_share']:g}. The draws are then too wide in some directions and too narrow in "
+        f"others, and too narrow under shuffled epochs. Use {cure}; or a lower lr or a larger batch. If the loss is "
+        "still falling, burn in for longer. To accept the error, raise noise_share."
+    )
+
+
+def _is_falling(group: Group, tuning: warmup.Tuning, size: int) -> bool:
+    if "momentum" not in group:  # at equilibrium, noise or curvature changes a gradient by much more than this
+        return bool(((tuning.load > 0.1) & (tuning.heat < 0.02 * warmup.aim(group) * tuning.load)).any())
+    return bool((tuning.work > 1 + 2 * warmup.odds(group) + 4 / math.sqrt(size)).any())

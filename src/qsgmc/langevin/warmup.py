@@ -1,0 +1,168 @@
+"""The rule of the warm-up, and of the step that it learns. docs/equations.md gives the reasons at length.
+
+It first descends like Adam. From then on each value has a step of its own,
+
+    u**2 = 1 / (s / c + 1 / cap)        s is the running mean of the value's squared gradient
+
+which gives all values the same share of heat from gradient noise, whatever their units. The rest of it steers each
+tensor's `c` until that share is the group's `noise_share`.
+"""
+
+import enum
+import math
+from typing import NamedTuple
+
+from .._group import Group
+from ..priors import power_law
+from .elementwise import Values, at_least, at_most, exp
+from .rule import tau_of
+
+# Below this many steps there is no time to descend and to steer.
+SHORTEST = 200
+# The momentum is clipped at this many thermal sds, so that a value which wakes up cannot be thrown far.
+CLIP = 6.0
+# Without a thermostat the noise's heat stays in the draws, so those samplers take this part of the share.
+_WITHOUT_THERMOSTAT = 0.4
+# The friction for each step where noise limits the step, and the part of that left where curvature does.
+_FRICTION, _LEAST_FRICTION = 0.01, 0.3
+# The most that `c / tau` may be. It is the squared frequency of a value that does not couple to others.
+_MAX_REACH = 0.25
+# A squared gradient is kept within these bounds, clear of denormal numbers and of overflow.
+SQUARES_RANGE = (1e-30, 1e36)
+# How old `s` counts as when the descent ends.
+AGE_AFTER_DESCENT = 200
+
+
+class Stage(enum.Enum):
+    OFF, DESCENT, TUNING, DONE = range(4)
+
+
+class Tuning(NamedTuple):
+    """What warm-up keeps for each tensor and chain. Heat is in units of the heat that the sampler injects."""
+
+    # The two factors of `c`: one steered by how the gradient changes, and one by the work that it does.
+    gain: Values = 1.0
+    allowance: Values = 1.0
+    # Running means: the heat that the gradient's changes would bring, the share of values whose step is not at its
+    # cap, and the heat that the kicks really bring.
+    heat: Values = 0.0
+    load: Values = 0.0
+    work: Values = 0.0
+    # The size of the weights after the descent, but at least 1. It stands in for the width of a prior that has none.
+    length: Values = 1.0
+
+
+def descent_steps(group: Group) -> int:
+    """Half of a short warm-up, and up to three quarters of a long one."""
+    total = group["warmup"]
+    return max(total // 2, min(total - 600, total * 3 // 4))
+
+
+def stage(group: Group) -> Stage:
+    total, done = group["warmup"], group["warmed"]
+    return (
+        Stage.OFF
+        if not total
+        else Stage.DONE
+        if done >= total
+        else Stage.TUNING
+        if done >= descent_steps(group)
+        else Stage.DESCENT
+    )
+
+
+def is_over(group: Group) -> bool:
+    """Whether the last step came after the warm-up."""
+    return not group["warmup"] or group["warmed"] > group["warmup"]
+
+
+def prepare(group: Group) -> None:
+    """Before a step. What is learned holds for the largest `lr` and the last temperature that warm-up has seen."""
+    if group["warmed"] < group["warmup"]:
+        group["warm_lr"] = max(group["warm_lr"], group["lr"])
+        group["warm_tau"] = tau_of(group) or group["warm_tau"] or 1 / group["num_data"]
+
+
+def count(group: Group) -> None:
+    """After a step. At temperature 0 there is nothing to tune to, so warm-up waits before its lr decays."""
+    done, total = group["warmed"], group["warmup"]
+    if done <= total and (group["temperature"] or done == total or done < 0.7 * descent_steps(group) - 1):
+        group["warmed"] = done + 1
+
+
+def descent_lr(group: Group) -> float:
+    """A short rise, and a fall over the last 30%."""
+    progress = (group["warmed"] + 0.5) / descent_steps(group)
+    return group["lr"] * min(1.0, progress / 0.05, (1 - progress) / 0.3)
+
+
+def odds(group: Group) -> float:
+    """The noise's heat over the injected heat, at the share that the group allows."""
+    return group["noise_share"] / (1 - group["noise_share"])
+
+
+def aim(group: Group) -> float:
+    return odds(group) * (1.0 if "thermostat_mass" in group else _WITHOUT_THERMOSTAT)
+
+
+def _base_friction(group: Group) -> float:
+    """A short warm-up gets more, to reach its temperature in time."""
+    return min(max(_FRICTION, 20 / group["warmup"]), 0.05)
+
+
+def prior_variance(group: Group) -> float | None:
+    law = power_law(group["prior"])
+    if law is None or not law.scale:
+        return None
+    logarithm = math.lgamma(3 / law.p) - math.lgamma(1 / law.p) + 2 / law.p * math.log(law.p / law.scale)
+    return math.exp(min(max(logarithm, -60), 60))
+
+
+def friction(group: Group, gain: Values) -> Values:
+    """At a unit mass. Where the gain is high, curvature limits the step, and only less friction mixes faster."""
+    return _base_friction(group) * at_least(at_most(1 / gain, 1.0), _LEAST_FRICTION)
+
+
+def coefficients(group: Group, tuning: Tuning) -> tuple[Values, Values, Values]:
+    """`c`, `c / cap`, and the friction at a unit mass."""
+    rate = friction(group, tuning.gain)
+    # At the cap, a value that feels only its prior is critically damped. SGLD's relaxes as fast.
+    cap = group["num_data"] * (prior_variance(group) or tuning.length**2) * 4 * rate**2
+    if "momentum" not in group:
+        cap, rate = cap / (2 * rate), rate * 0 + 1
+    tau = min(tau_of(group) or math.inf, group["warm_tau"])
+    reach = tau * at_most(2 * rate * aim(group) * tuning.gain * tuning.allowance, _MAX_REACH)
+    return reach, at_least(reach / cap, 1e-30), rate
+
+
+def adaptation_rate(age: Values) -> Values:
+    """How much of `s` one gradient replaces. It fades, since a step that follows the position is not exact."""
+    return 1 / age + at_least(1 / (150 + age / 4) - 1 / age, 0.0)
+
+
+def steer(group: Group, tuning: Tuning, heat: Values, load: Values, work: Values) -> Tuning:
+    """From one step's means over a tensor. On average, `heat` comes to the aim for each value that is not capped."""
+    total, goal = group["warmup"] - descent_steps(group), aim(group)
+    done = group["warmed"] - descent_steps(group)
+    speed = max(min(0.03, 3 / (done + 1)), 1e-3)
+    # An error is not divided by the load, so a tensor that is idle most of the time does not wind up.
+    gain = tuning.gain * exp(at_least(speed * (load - heat / goal), -0.5))
+    most = _MAX_REACH / (2 * _base_friction(group) * _LEAST_FRICTION * goal) if "momentum" in group else 1.0
+    # Work beyond the noise that shows from step to step is heat that falls on few directions, as under sorted batches.
+    # A thermostat would answer it by cooling all the others, so it counts twice.
+    slack = 0.5 + (0.75 * heat - work) / goal
+    allowance = tuning.allowance * exp(at_most(at_least(min(speed, _base_friction(group) / 8) * slack, -0.2), 0.2))
+    memory = max(1 / (done + 1), 5 / max(total, 5))
+    return Tuning(
+        at_most(at_least(gain, 1e-3), most),
+        at_most(at_least(allowance, 1e-2), 1.0),
+        tuning.heat + memory * (heat - tuning.heat),
+        tuning.load + memory * (load - tuning.load),
+        tuning.work + memory * (work - tuning.work),
+        tuning.length,
+    )
+
+
+def thermostat_is_on(group: Group) -> bool:
+    """It waits until the weights have warmed up, or it would wind up on the way."""
+    return 2 * group["warmed"] >= group["warmup"] + descent_steps(group)
