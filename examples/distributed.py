@@ -36,12 +36,10 @@ else:
     model = nn.parallel.DistributedDataParallel(model)
 
 # num_data is the whole data set, not this rank's part.
-sampler = qsgmc.QSGNHT(model.parameters(), lr=0.003, num_data=len(inputs), prior=qsgmc.priors.Normal())
+sampler = qsgmc.QSGNHT(model.parameters(), lr=0.03, num_data=len(inputs), prior=qsgmc.priors.Normal(), warmup=300)
 torch.manual_seed(1 + rank)  # each rank takes batches of its own
-with qsgmc.SampleCollector(sampler, model, burn_in=300, thin=5, directory=args.out) as collector:
-    for step in range(600):
-        # A thermostat slows the way down to the posterior, so that part runs without one.
-        sampler.param_groups[0]["temperature"] = 0.0 if step < 200 else 1.0
+with qsgmc.SampleCollector(sampler, model, thin=5, directory=args.out) as collector:
+    for _ in range(600):
         rows = torch.randint(len(inputs), (64,)).to(device)
         sampler.zero_grad()
         ((model(inputs[rows]) - targets[rows]).square().mean() / 2).backward()

@@ -36,9 +36,9 @@ for step in range(steps):
 report = qsgmc.prune(model, threshold=0.01)
 
 # 3. Sample the survivors, with a new sampler since the parameters have new shapes.
-sampler = qsgmc.QSGNHT(model.parameters(), lr=0.005, num_data=size, prior=Normal(std=1.0))
-collector = qsgmc.SampleCollector(sampler, model, burn_in=100, thin=10)
-for _ in range(400):
+sampler = qsgmc.QSGNHT(model.parameters(), lr=0.003, num_data=size, prior=Normal(std=1.0), warmup=300)
+collector = qsgmc.SampleCollector(sampler, model, thin=10)
+for _ in range(600):
     train_one_batch(sampler)
 
 probabilities, _ = qsgmc.predict(model, collector.samples, images[size:], transform=lambda out: out.softmax(-1))

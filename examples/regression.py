@@ -14,8 +14,8 @@ inputs = torch.cat([torch.rand(50, 1) * 1.5 - 2.5, torch.rand(50, 1) * 1.5 + 1])
 targets = torch.sin(2 * inputs) + NOISE * torch.randn_like(inputs)
 model = nn.Sequential(nn.Linear(1, 32), nn.Tanh(), nn.Linear(32, 1))
 
-sampler = qsgmc.QSGNHT(model.parameters(), lr=5e-4, num_data=len(inputs), prior=Normal(std=1.5))
-collector = qsgmc.SampleCollector(sampler, model, burn_in=1500, thin=30)
+sampler = qsgmc.QSGNHT(model.parameters(), lr=0.01, num_data=len(inputs), prior=Normal(std=1.5), warmup=1500)
+collector = qsgmc.SampleCollector(sampler, model, thin=30)
 for _ in range(6000):
     rows = torch.randint(len(inputs), (50,))
     sampler.zero_grad()

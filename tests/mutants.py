@@ -12,10 +12,28 @@ ROOT = Path(__file__).parent.parent
 RULE, COLLECTOR = "langevin/test_rule.py -k 'torch or float64'", "draws/test_collector.py -k 'missing or overwritten'"
 # The file, the line as it is and as it is broken, and pytest's arguments.
 MUTANTS = {
+    "warm-up: the noise counts for half": (
+        "langevin/learned.py",
+        "changes / injected",
+        "changes / injected / 2",
+        "langevin/test_warmup.py -k share_of_the_heat",
+    ),
+    "warm-up: the drift ignores the learned step": (
+        "langevin/backends/torch_ops/arithmetic.py",
+        "steps.mul_(half_step)",
+        "half_step * 1",
+        "langevin/test_warmup.py -k agree",
+    ),
+    "warm-up: a missing gradient is skipped": (
+        "langevin/plan.py",
+        'bool(group["temperature"] or group["warmup"])',
+        "False",
+        "langevin/test_health.py -k expert",
+    ),
     "no thermostat under a diagonal mass": (
         "langevin/diagonal.py",
-        "piece.select(self._thermostats)",
-        "piece.select(self._ones)",
+        "piece.spread(self._thermostats",
+        "piece.spread(self._ones",
         "langevin/test_distribution.py -k under_a_diagonal",
     ),
     "the kick ignores the last step size": ("langevin/rule.py", "keep * previous +", "keep * step_size +", RULE),
@@ -38,7 +56,7 @@ MUTANTS = {
         "pass",
         "langevin/test_distribution.py -k 'noise_of_its_own and cpu'",
     ),
-    "kinetic_temperature leaves out num_data": ("samplers/minibatch.py", 'k * g["num_data"]', "k", RULE),
+    "kinetic_temperature leaves out num_data": ("langevin/diagnostics.py", 'group["num_data"] for', "1.0 for", RULE),
     "a chunk is overwritten": (
         "draws/stores/folder.py",
         "self._written)).exists():",

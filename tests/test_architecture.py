@@ -5,6 +5,7 @@ import re
 
 import torch
 from helpers import ROOT, python
+from mutants import MUTANTS
 
 import qsgmc
 from qsgmc.draws.stores.memory import MemoryStore
@@ -90,3 +91,8 @@ def test_a_new_store_needs_no_edit_elsewhere():
     collector = qsgmc.SampleCollector(sampler, {"x": x}, directory="twice://")
     sampler.step()
     assert collector.samples["x"].shape == (1, 2, 1)
+
+
+def test_the_mutants_still_fit_the_source():
+    for name, (file, line, *_) in MUTANTS.items():
+        assert (ROOT / "src" / "qsgmc" / file).read_text(encoding="utf-8").count(line) == 1, name

@@ -238,3 +238,12 @@ def test_a_faulty_prior_is_named_with_nothing_changed(methods, error, message):
             [{"params": params[0]}, {"params": params[1], "prior": type("Mine", (Prior,), methods)()}], num_data=1
         ).step()
     assert torch.cat(params).tolist() == [1] * 6
+
+
+def test_a_centre_that_a_checkpoint_has_dropped_is_not_replaced_in_silence():
+    first, second = build(Normal(mean="start"))[1], build(None)[1]
+    first.step()
+    state = first.state_dict()
+    del state["state"][0]["centre"]  # as torch.distributed.checkpoint does, for a sampler that has none
+    with pytest.warns(SamplerWarning, match="no centre for parameter 0"):
+        second.load_state_dict(state)

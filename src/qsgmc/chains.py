@@ -70,9 +70,6 @@ class Chains(nn.Module):
         self._vectorised: dict[bool, bool] = {}
         self.training = models[0].training
 
-    def __len__(self) -> int:
-        return self._count
-
     def forward(self, *args: object, **kwargs: object) -> Any:
         """Whatever one model returns, with each tensor stacked."""
         parameters, buffers = dict(self._stacked.named_parameters()), dict(self._stacked.named_buffers())

@@ -203,7 +203,7 @@ def fsdp_with_a_mask_and_priors_is_one_process(variant, folder):
     alone.sampler = make(alone.model.parameters())
     expected = dict(alone.run(10).model.state_dict())
     torch.testing.assert_close({k: v[0, -1] for k, v in job.collector.samples.items()}, expected)
-    torch.testing.assert_close(job.sampler.stats, alone.sampler.stats, rtol=1e-4, atol=1e-9)
+    torch.testing.assert_close(job.sampler.stats, alone.sampler.stats, rtol=1e-4, atol=1e-9, equal_nan=True)
 
 
 @case("QSGNHT", "QHMC")

@@ -18,6 +18,7 @@ from .._checks import warn
 from .._distributed import ProcessGroupChoice, Ranks, running
 from .._group import Group
 from ..mass import Fixed, shape_of
+from ..priors import needs_start
 from . import checkpoint
 from .options import CHECKS, Checks, check_seed
 
@@ -196,6 +197,11 @@ class Sampler(Optimizer):
         for keys, group in zip((cast(list[object], new["params"]) for new in saved), groups, strict=True):
             for key, parameter in zip(keys, group["params"], strict=True):
                 if state := state_dict["state"].get(key):
+                    if needs_start(group.get("prior")) and group["step"] and "centre" not in state:
+                        warn(
+                            f'This state has a prior with mean="start", but no centre for parameter {key}, so the next '
+                            "step centres it anew. For torch.distributed.checkpoint, build the sampler with that prior."
+                        )
                     try:
                         states[parameter] = self._restore(parameter, state, group, groups)
                     except (KeyError, TypeError, RuntimeError, AttributeError) as error:

@@ -144,7 +144,7 @@ class MinibatchSampler(Sampler):
 
         With `chains`, each has a leading axis of them. A healthy kinetic temperature hovers around `temperature`.
         The friction is per step, as at a unit mass. A diagonal mass shows as NaN, and so does a tensor that has not
-        moved. SGLD has only `noise_share`, which without a warm-up is first measured by step 200.
+        moved, and `noise_share` at temperature 0. SGLD has only that, which without a warm-up is measured by step 200.
         """
         return {name: values if self._chains else values[0] for name, values in self._stats().items()}
 
