@@ -68,8 +68,8 @@ MUTANTS = {
     "the generator has a narrow key": ("_noise.py", "made.set_state(state)", "pass", "test_noise.py"),
     "the plan misses a new layout": (
         "langevin/plan.py",
-        "p.stride(), p.dtype)",
-        "p.stride())",
+        "p.dtype,",
+        "None,",
         "langevin/test_plan.py -k kept",
     ),
     "a subclass is taken for its parent": (

@@ -54,7 +54,16 @@ class Checker(TorchDispatchMode):
 
 
 @pytest.fixture
-def fake(monkeypatch):
+def _fakes_work():
+    try:
+        with FakeTensorMode():
+            ~torch.zeros(1, dtype=torch.bool, device=CUDA)
+    except (RuntimeError, AssertionError):
+        pytest.skip("this build of torch needs a driver even for fake CUDA tensors")
+
+
+@pytest.fixture
+def fake(monkeypatch, _fakes_work):
     """Without a driver there is no CUDA generator, so note where one is asked for."""
     asked = []
     monkeypatch.setattr(noise, "generator", lambda device, *_: asked.append(device))
@@ -130,7 +139,7 @@ def test_the_health_check_is_the_one_wait(fake, monkeypatch):
 @pytest.mark.parametrize(
     "law", [LogNormal(), LogNormal([0, 1], diagonal=True), Fixed([1, 2]), Mixture([torch.eye(2), 3])]
 )
-def test_a_hamiltonian_path_stays_on_the_device(law, monkeypatch):
+def test_a_hamiltonian_path_stays_on_the_device(law, monkeypatch, _fakes_work):
     table, pieces = metric.MassTable(law, torch.zeros(1)), lp_map._pieces(0.5)
     with FakeTensorMode(allow_non_fake_inputs=True):
         x = torch.zeros(3, 2, device=CUDA)
