@@ -12,7 +12,7 @@ import torch
 import qsgmc
 
 from .harness import Bench, bars
-from .speed import network
+from .tasks import perceptron
 
 
 def minibatch(size: int) -> None:
@@ -37,7 +37,7 @@ def exact(size: int = 1000, chains: int = 4, draws: int = 20) -> None:
 
 
 def to_disk(draws: int) -> None:
-    model = network([784, 200, 10])
+    model = perceptron([784, 200, 10])
     for p in model.parameters():
         p.grad = torch.zeros_like(p)
     sampler = qsgmc.QSGNHT(model.parameters(), num_data=1000)
