@@ -43,6 +43,13 @@ def shard(model):
     return fully_shard(model, mesh=init_device_mesh("cpu", (2,)))
 
 
+def skip_unless_fsdp_averages():
+    model = shard(nn.Linear(1, 2, bias=False))
+    model(torch.ones(1)).sum().backward()
+    if model.weight.grad.full_tensor()[0] != 1:
+        pytest.skip("on a CPU, this torch's FSDP2 sums the ranks' gradients")
+
+
 def spread(setup, wrap, seed=0, sampler=None, **collector):
     """The job on this rank's half of the batch."""
     job = Job(setup, seed)
@@ -91,6 +98,8 @@ def fsdp_samples_the_right_variance_with_noise_of_its_own(variant, folder):
 
 @case("fused", "reference")
 def fsdp_at_temperature_zero_is_one_process(variant, folder):
+    skip_unless_fsdp_averages()
+
     def make(params):
         return qsgmc.SGNHT(params, 0.05, num_data=1, temperature=0, fused=variant == "fused")
 
@@ -193,6 +202,8 @@ class Coupled(Prior):
 
 @case("fused", "reference")
 def fsdp_with_a_mask_and_priors_is_one_process(variant, folder):
+    skip_unless_fsdp_averages()
+
     def make(params):
         first, second, *rest = params
         groups = [{"params": first, "mask": torch.arange(12).view(4, 3) > 6}, {"params": second, "prior": Coupled()}]
@@ -229,6 +240,8 @@ if __name__ == "__main__":
         try:
             function(variant, root / name)
             outcomes[name] = "passed"
+        except pytest.skip.Exception as reason:
+            outcomes[name] = f"skipped: {reason}"
         except Exception:
             outcomes[name] = traceback.format_exc()
         (root / f"{rank}.json").write_text(json.dumps(outcomes))

@@ -32,4 +32,6 @@ def outcomes(tmp_path_factory):
 @pytest.mark.parametrize("name", distributed_cases.CASES)
 def test_on_both_ranks(name, outcomes):
     for outcome in outcomes:
+        if outcome[name].startswith("skipped"):
+            pytest.skip(outcome[name])
         assert outcome[name] == "passed", outcome[name]

@@ -64,6 +64,14 @@ def test_the_swap_in_an_unchanged_loop():
     assert collector.samples.stats["noise_share"].mean().item() == pytest.approx(0.2, abs=0.05)
 
 
+@pytest.mark.parametrize("kind", [QSGNHT, SGLD])
+@pytest.mark.parametrize("sd", [1e-3, 1.0])
+def test_a_start_at_the_exact_mode_under_a_vague_prior(kind, sd):
+    options = {"lr": 0.01, "num_data": 1, "prior": Normal(1e3), "warmup": 1000}
+    draws, _ = run(lambda x: x / sd**2, torch.zeros(1, 1000), 2500, kind, **options)
+    assert (draws / sd).square().mean().item() == pytest.approx(1, abs=0.2)
+
+
 def noisy(scales):
     return lambda x: (x / scales + 3 * torch.randn_like(x)) / scales / 100
 

@@ -101,7 +101,7 @@ class Batch:
         self, gradients: list[Tensor], scaling: Scaling | None, key: Key, healthy: Tensor | None
     ) -> list[Row]:
         group, last = self.group, self._last_step_size()
-        if self._rows.chains or scaling:
+        if scaling or self._rows.chains:
             pace, step_size, rate = self._pace_of_rows(key, last)
         else:
             pace = rule.pace(group, key.step, *self._masses.at(group, key.seed, key.step), last)

@@ -33,7 +33,7 @@ class LearnedStep:
     def scaling(self) -> Scaling:
         group, tau = self._group, rule.tau_of(self._group)
         basis = (tau, group["warm_tau"], group["num_data"], group["noise_share"], warmup.prior_variance(group))
-        if basis != self._basis:
+        if basis != self._basis or group["warmed"] <= group["warmup"]:
             self._basis = basis
             self._coefficients = row_tools.several(lambda *t: warmup.coefficients(group, Tuning(*t)), *self._tuning)
         # SGLD's `v1` is its whole move, of twice the variance.
@@ -52,7 +52,7 @@ class LearnedStep:
         found = row_tools.several(update, counts, self._coefficients[0], self.friction, *sums, *self._tuning)
         if healthy is not None:
             found = [torch.where(healthy, *pair) for pair in zip(found, self._tuning, strict=True)]  # type: ignore[arg-type]
-        self._tuning, self._basis = found, ()
+        self._tuning = found
         for name, row in zip(Tuning._fields, found, strict=True):
             for state, entry in zip(self._states, self._rows.split(row), strict=True):
                 state[name] = entry

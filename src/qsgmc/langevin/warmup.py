@@ -91,9 +91,9 @@ def count(group: Group) -> None:
 
 
 def descent_lr(group: Group) -> float:
-    """A short rise, and a fall over the last 30%."""
+    """A short rise, and a fall over the last 30%. Its long tail lets values with a narrow posterior settle."""
     progress = (group["warmed"] + 0.5) / descent_steps(group)
-    return group["lr"] * min(1.0, progress / 0.05, (1 - progress) / 0.3)
+    return group["lr"] * min(1.0, progress / 0.05, ((1 - progress) / 0.3) ** 3)
 
 
 def odds(group: Group) -> float:
@@ -123,11 +123,19 @@ def friction(group: Group, gain: Values) -> Values:
     return _base_friction(group) * at_least(at_most(1 / gain, 1.0), _LEAST_FRICTION)
 
 
+def cap_share(group: Group) -> float:
+    """The descent may end where the gradient is 0, and `s` then says nothing. So the cap opens from next to nothing,
+    slowly enough for each value to feel its gradient before a step can throw it far.
+    """
+    first = descent_steps(group)
+    return 1e-12 ** max(1 - (group["warmed"] - first) / min(150, (group["warmup"] - first) / 2), 0)
+
+
 def coefficients(group: Group, tuning: Tuning) -> tuple[Values, Values, Values]:
     """`c`, `c / cap`, and the friction at a unit mass."""
     rate = friction(group, tuning.gain)
     # At the cap, a value that feels only its prior is critically damped. SGLD's relaxes as fast.
-    cap = group["num_data"] * (prior_variance(group) or tuning.length**2) * 4 * rate**2
+    cap = group["num_data"] * (prior_variance(group) or tuning.length**2) * 4 * rate**2 * cap_share(group)
     if "momentum" not in group:
         cap, rate = cap / (2 * rate), rate * 0 + 1
     tau = min(tau_of(group) or math.inf, group["warm_tau"])

@@ -3,7 +3,8 @@
 All chain state lives in `param_groups` and `state`, the only things that torch copies and saves.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import ClassVar, cast
 
 import torch
@@ -23,6 +24,7 @@ from . import checkpoint
 from .options import CHECKS, Checks, check_seed
 
 _UNSEEN = object()
+_UNCHECKED: tuple[int, Sequence[str], Sequence[object]] = (0, (), ())
 
 
 class Sampler(Optimizer):
@@ -52,8 +54,8 @@ class Sampler(Optimizer):
         """Drop all that is not chain state. It is rebuilt when needed."""
         self._seed_is_shared = False
         self._warned: set[str] = set()
-        # The last good value of each option, so that most steps have nothing to check.
-        self._checked: dict[str, object] = {}
+        # For each group, as it was last checked: its size, its options and their values.
+        self._checked: dict[int, tuple[int, Sequence[str], Sequence[object]]] = {}
 
     def __getstate__(self) -> StateDict:
         self._raise_pending()
@@ -112,19 +114,26 @@ class Sampler(Optimizer):
 
     def _check_groups(self, groups: list[Group]) -> None:
         """Check the options, which users and schedulers may change between steps, and make them plain values."""
-        checks, checked = self._checks, self._checked
-        for group in groups:
-            for name, value in group.items():
-                if checked.get(name, _UNSEEN) is not value and name in checks:
-                    if name not in self.defaults:
-                        raise ValueError(f"{self._name} has no option {name!r}, but a parameter group sets it")
-                    group[name] = checked[name] = checks[name](value)  # type: ignore[literal-required]
-            if group.get("weight_decay"):
-                raise ValueError(f"{self._name} has no weight_decay; use prior=qsgmc.priors.Normal(std) instead")
-            if "mass" in group:
+        for index, group in enumerate(groups):
+            # Most steps find the very objects that the last one checked.
+            size, names, values = self._checked.get(index, _UNCHECKED)
+            if len(group) != size or not all(map(operator.is_, map(group.get, names), values)):
+                self._check_options(group, dict(zip(names, values, strict=True)))
+                names = [name for name in group if name in self._checks or name == "weight_decay"]
+                self._checked[index] = len(group), names, list(map(group.get, names))
+            if "mass" in group and (shape_of(group["mass"]) or self._fixed_mass):
                 self._check_mass(group)
             if (mask := group["mask"]) is not None:
                 _check_mask(mask, group)
+
+    def _check_options(self, group: Group, checked: Mapping[str, object]) -> None:
+        for name, value in group.items():
+            if checked.get(name, _UNSEEN) is not value and name in self._checks:
+                if name not in self.defaults:
+                    raise ValueError(f"{self._name} has no option {name!r}, but a parameter group sets it")
+                group[name] = self._checks[name](value)  # type: ignore[literal-required]
+        if group.get("weight_decay"):
+            raise ValueError(f"{self._name} has no weight_decay; use prior=qsgmc.priors.Normal(std) instead")
 
     def _check_mass(self, group: Group) -> None:
         if self._fixed_mass and not isinstance(group["mass"], Fixed):

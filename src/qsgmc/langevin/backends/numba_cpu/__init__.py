@@ -73,9 +73,9 @@ class NumbaBackend(Backend):
         self._gradients, self._faults, self._thermostats = (
             firsts["gradient"].data,
             firsts["fault"].data,
-            table["thermostat"],
+            table["thermostat"].data,
         )
-        self._results = [table[name] for name in SUMS[: 5 if self.measures else 2]]
+        self._results = [table[name].data for name in SUMS[: 5 if self.measures else 2]]
         self._reach: Row | None = None
         job = np.zeros(1, JOB)
         job[["table", "rows", "sums", "blocks"]] = (table.ctypes.data, len(table), self._sums.ctypes.data, blocks.sum())
@@ -114,7 +114,11 @@ class NumbaBackend(Backend):
         key: Key,
         healthy: Tensor | None,
     ) -> list[Row]:
-        self._thermostats[:] = thermostats.numpy() if isinstance(thermostats, Tensor) else thermostats
+        if listed := self.rows.listed:  # for a few floats, numpy takes longer than a loop
+            for index, thermostat in enumerate(thermostats):
+                self._thermostats[index] = thermostat  # type: ignore[assignment]
+        else:
+            self._write("thermostat", thermostats)
         if type(pace.friction) is not float:
             rows = {name: values for name in PER_ROW if not isinstance(values := getattr(pace, name), float)}
             for name, row in rows.items():
@@ -129,7 +133,9 @@ class NumbaBackend(Backend):
         threads.run(self._step, self._job_address, shares)
         # Autograd cannot see writes through a pointer.
         torch.autograd.graph.increment_version(self._weights)
-        return [sums.tolist() if self.rows.listed else torch.from_numpy(sums.copy()) for sums in self._results]
+        if listed:
+            return list(map(memoryview.tolist, self._results))  # type: ignore[arg-type]
+        return [torch.from_numpy(np.array(sums)) for sums in self._results]
 
 
 @torch.no_grad()
