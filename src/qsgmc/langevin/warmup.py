@@ -29,6 +29,8 @@ _FRICTION, _LEAST_FRICTION = 0.01, 0.3
 _MAX_REACH = 0.25
 # A squared gradient is kept within these bounds, clear of denormal numbers and of overflow.
 SQUARES_RANGE = (1e-30, 1e36)
+# The last share of the descent, over which its lr falls.
+_DECAY = 0.3
 # How old `s` counts as when the descent ends.
 AGE_AFTER_DESCENT = 200
 
@@ -59,16 +61,11 @@ def descent_steps(group: Group) -> int:
 
 
 def stage(group: Group) -> Stage:
-    total, done = group["warmup"], group["warmed"]
-    return (
-        Stage.OFF
-        if not total
-        else Stage.DONE
-        if done >= total
-        else Stage.TUNING
-        if done >= descent_steps(group)
-        else Stage.DESCENT
-    )
+    if not group["warmup"]:
+        return Stage.OFF
+    if group["warmed"] >= group["warmup"]:
+        return Stage.DONE
+    return Stage.TUNING if group["warmed"] >= descent_steps(group) else Stage.DESCENT
 
 
 def is_over(group: Group) -> bool:
@@ -86,14 +83,14 @@ def prepare(group: Group) -> None:
 def count(group: Group) -> None:
     """After a step. At temperature 0 there is nothing to tune to, so warm-up waits before its lr decays."""
     done, total = group["warmed"], group["warmup"]
-    if done <= total and (group["temperature"] or done == total or done < 0.7 * descent_steps(group) - 1):
+    if done <= total and (group["temperature"] or done == total or done < (1 - _DECAY) * descent_steps(group) - 1):
         group["warmed"] = done + 1
 
 
 def descent_lr(group: Group) -> float:
-    """A short rise, and a fall over the last 30%. Its long tail lets values with a narrow posterior settle."""
+    """A short rise, and a fall at the end. Its long tail lets values with a narrow posterior settle."""
     progress = (group["warmed"] + 0.5) / descent_steps(group)
-    return group["lr"] * min(1.0, progress / 0.05, ((1 - progress) / 0.3) ** 3)
+    return group["lr"] * min(1.0, progress / 0.05, ((1 - progress) / _DECAY) ** 3)
 
 
 def odds(group: Group) -> float:
