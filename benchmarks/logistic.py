@@ -61,7 +61,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     def rms_errors(pooled: Tensor) -> list[float]:
         return [part.square().mean().sqrt().item() for part in ((pooled.mean(0) - mean) / sd, pooled.std(0) / sd - 1)]
 
-    def tuned(order: str, lr: float) -> dict[str, Any]:
+    def tuned(order: str, lr: float) -> list[float]:
         feed = batches(order, len(x), bench["batch_size"], bench["chains"])
 
         def gradient(w: Tensor) -> Tensor:
@@ -70,10 +70,14 @@ def main(argv: Sequence[str] | None = None) -> None:
 
         start, steps = torch.zeros(bench["chains"], x.shape[1]), bench["gradients"]
         draws, _ = run(gradient, start, steps, lr=lr, num_data=len(x), prior=qsgmc.priors.Normal(), warmup=steps // 4)
-        return {"batches": order, "lr": lr} | dict(zip(("means", "sds"), rms_errors(draws.flatten(0, 1)), strict=True))
+        return rms_errors(draws.flatten(0, 1))
 
-    rows = [tuned(order, lr) for order in ("shuffled", "independent") for lr in bench["adam_lrs"]]
-    bench.table("QSGNHT with a warm-up in the first quarter: RMS errors, as below", rows)
+    rows = []
+    for order, lr in bench.progress(itertools.product(("shuffled", "independent"), bench["adam_lrs"]), "warm-up"):
+        found = torch.tensor([tuned(order, lr) for _ in range(bench["repeats"])]).T
+        means, sds = (f"{each.mean():.3f} ({each.min():.3f} to {each.max():.3f})" for each in found)
+        rows.append({"batches": order, "lr": lr, "means": means, "sds": sds})
+    bench.table("QSGNHT with a warm-up in the first quarter: RMS errors, as below, with their range over runs", rows)
     errors = {}
     for method, lr in bench.progress(itertools.product([*OURS, *THEIRS], bench["lrs"])):
         w, draws = torch.zeros(bench["chains"], x.shape[1]), []

@@ -45,6 +45,15 @@ def test_a_common_row_among_rare_ones():
     assert draws[..., 1:].square().mean().item() == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.parametrize("lr", [1e-3, 1e-2])
+def test_a_short_descent_leaves_no_trace_of_the_cold_start_in_the_mass(lr):
+    """Or the tuning makes up for a mass that is too heavy, and the share grows once that has worn off."""
+    x = torch.full((200,), 0.1, requires_grad=True)
+    sampler = QSGNHT([x], lr, num_data=1000, warmup=600)
+    steps(sampler, 300, lambda p: 100 * p.detach() + 0.1 * torch.randn(200))
+    assert sampler.state[x]["squares"].mean().item() == pytest.approx(0.1**2, rel=0.5)
+
+
 def test_the_swap_in_an_unchanged_loop():
     """A shuffled DataLoader, a real layer, and sixty unscaled columns."""
     x = torch.randn(2048, 60) * torch.logspace(-1, 1.5, 60)
@@ -163,7 +172,7 @@ def test_the_learned_step_follows_its_equations():
     sampler = qsgmc.SGNHT([x], 0.1, num_data=9, prior=Normal(2), warmup=400)
     steps(sampler, 401, lambda p: p.detach() + torch.randn(50))
     state, group = copy.deepcopy(sampler.state[x]), sampler.param_groups[0]
-    a = 0.05 * min(max(1 / state["gain"], 0.3), 1)
+    a = 8 / 400 * min(max(1 / state["gain"], 0.3), 1)
     c = 2 * a / 9 * 0.25 * state["gain"] * state["allowance"]
     u = (state["squares"] / c + 1 / (4 * a**2 * 9 * 2**2)).rsqrt()
     start = x.detach().clone()

@@ -13,8 +13,6 @@ from .batch import Batch
 from .elementwise import at_least, sqrt
 from .rows import Row
 
-# Shorter than Adam's usual memory, so that the large gradients of a cold start are soon forgotten.
-_SQUARES_RATE = 0.01
 # A gradient whose mean is this share of its RMS is not noise, which gives 0.23. The value is then far from its goal
 # for its units, and its lr grows, up to a limit.
 _STEADY, _GROWTH, _MOST_GROWTH = 0.5, 0.02, math.log(100)
@@ -28,7 +26,7 @@ class DescentBatch(Batch):
     @torch.no_grad()
     def move(self, gradients: list[Tensor], seed: int, step: int, healthy: Tensor | None) -> list[Row]:
         group, prior, age = self.group, self._prior(), step + 1 - self._states[0]["joined"]
-        rates = max(1 / age, 1 - group.get("momentum", 0.9)), max(1 / age, _SQUARES_RATE)
+        rates = max(1 / age, 1 - group.get("momentum", 0.9)), max(1 / age, warmup.squares_rate(group))
         last, sizes = group["warmed"] + 1 == warmup.descent_steps(group), self.backend.zeros()
         gate = None if healthy is None else healthy.to(self.backend.dtype)
         for flat in self.backend.flats(gradients):

@@ -93,6 +93,11 @@ def descent_lr(group: Group) -> float:
     return group["lr"] * min(1.0, progress / 0.05, ((1 - progress) / _DECAY) ** 3)
 
 
+def squares_rate(group: Group) -> float:
+    """During the descent. By its end the large gradients of a cold start must be forgotten, or they skew the tuning."""
+    return min(max(0.01, 12 / max(descent_steps(group), 1)), 0.05)
+
+
 def odds(group: Group) -> float:
     """The noise's heat over the injected heat, at the share that the group allows."""
     return group["noise_share"] / (1 - group["noise_share"])
@@ -103,8 +108,8 @@ def aim(group: Group) -> float:
 
 
 def _base_friction(group: Group) -> float:
-    """A short warm-up gets more, to reach its temperature in time."""
-    return min(max(_FRICTION, 20 / group["warmup"]), 0.05)
+    """Less friction lets shuffled epochs cancel more noise. A short warm-up needs more, to warm up in time."""
+    return min(max(_FRICTION, 8 / group["warmup"]), 0.05)
 
 
 def prior_variance(group: Group) -> float | None:
