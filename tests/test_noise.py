@@ -2,9 +2,13 @@ import numpy as np
 import pytest
 import torch
 from helpers import assert_matches
+from hypothesis import given
+from hypothesis import strategies as st
 
 import qsgmc
 from qsgmc import _noise as noise
+from qsgmc.langevin import masses
+from qsgmc.mass import Fixed, LogNormal, Mixture
 
 
 def test_the_cpu_generator_runs_on_the_whole_key():
@@ -27,3 +31,13 @@ def test_no_seed_is_a_shifted_copy_of_another(size):
     # With 32 bits of seed, one of these pairs is the same noise.
     for first, second in ((9, 726), (726, 9)):
         assert_matches(move(first, 0) * move(second, 3949), 0)
+
+
+@given(
+    law=st.sampled_from([LogNormal(0.5, 1.0), Mixture([1, 2, 7], [1, 2, 3]), Fixed(3)]),
+    seed=st.integers(0, 2**64 - 1),
+    path=st.integers(0, 2**40),
+)
+def test_a_device_draws_the_same_masses_for_chains_as_the_host(law, seed, path):
+    on_device = masses.draw_for_chains(law, torch.device("cpu"), 9, seed, path)
+    assert on_device.tolist() == pytest.approx([masses.draw_on_host(law, seed, path, chain) for chain in range(9)])

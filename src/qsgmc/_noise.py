@@ -4,9 +4,14 @@ import hashlib
 
 import numpy as np
 import torch
+from torch import Tensor
+
+from ._precision import widest
 
 _MASK = 2**64 - 1
 _ODD_STRIDE = 0x9E3779B97F4A7C15
+# SplitMix64: a shift and a factor for each stage.
+_STAGES = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
 # Where the Mersenne Twister's words lie in the state of torch's CPU generator, counted in 64-bit words.
 _TWISTER = slice(3, 3 + 624)
 
@@ -19,15 +24,27 @@ def mix(*words: int) -> int:
     state = 0
     for word in words:
         state = (state + word + _ODD_STRIDE) & _MASK
-        state = ((state ^ state >> 30) * 0xBF58476D1CE4E5B9) & _MASK
-        state = ((state ^ state >> 27) * 0x94D049BB133111EB) & _MASK
-        state ^= state >> 31
+        for shift, factor in _STAGES:
+            state = ((state ^ state >> shift) * factor) & _MASK
     return state
 
 
 def uniform(*words: int) -> float:
     """One number strictly between 0 and 1, made on the host."""
     return ((mix(*words) >> 12) + 0.5) / 2**52
+
+
+def _signed(word: int) -> int:
+    return (word + 2**63) % 2**64 - 2**63
+
+
+def uniforms(device: torch.device, count: int, *words: int) -> Tensor:
+    """`uniform(*words, n)` for each `n` below `count`, made on `device`."""
+    state = torch.arange(count, device=device) + _signed(mix(*words) + _ODD_STRIDE)
+    for shift, factor in _STAGES:
+        state = (state ^ (state >> shift & _MASK >> shift)) * _signed(factor)
+    bits = 52 if widest(device) is torch.float64 else 23
+    return ((state >> 64 - bits & 2**bits - 1).to(widest(device)) + 0.5) / 2**bits
 
 
 def strided_seed(stream: tuple[int, ...], step: int) -> int:

@@ -27,11 +27,11 @@ def is_diagonal(law: Mass) -> bool:
     return bool(shape_of(law)) or (isinstance(law, LogNormal) and law.diagonal)
 
 
-def draw_on_host(law: Mass, seed: int, path: int) -> float | Tensor:
-    """The mass of one path, under any law but a diagonal `LogNormal`."""
+def draw_on_host(law: Mass, seed: int, path: int, *chain: int) -> float | Tensor:
+    """The mass of one path, of the one chain or of `chain`, under any law but a diagonal `LogNormal`."""
     if isinstance(law, Fixed):
         return law.mass
-    quantile = noise.uniform(seed, noise.MASS, path)
+    quantile = noise.uniform(seed, noise.MASS, path, *chain)
     if isinstance(law, Mixture):
         edges = list(accumulate(law.weights))
         return law.masses[bisect(edges[:-1], quantile * edges[-1])].mass
@@ -45,18 +45,17 @@ def log_normal(mu: float | Tensor, sigma: float | Tensor, floor: float, normals:
 
 def choices(law: Mixture, device: torch.device, chains: int, seed: int, path: int) -> Tensor:
     """The part of the mixture that each chain takes on one path."""
-    generator, edges = noise.generator(device, (seed, noise.MASS), path), list(accumulate(law.weights))
-    quantiles = torch.rand(chains, generator=generator, device=device, dtype=widest(device))
+    quantiles, edges = noise.uniforms(device, chains, seed, noise.MASS, path), list(accumulate(law.weights))
     return sum(((quantiles >= edge / edges[-1]) for edge in edges[:-1]), torch.zeros_like(quantiles))
 
 
 def draw_for_chains(law: Mass, device: torch.device, chains: int, seed: int, path: int) -> Tensor:
-    """Each chain's mass on one path, under a scalar law."""
+    """What `draw_on_host` gives each chain under a scalar law, made on `device` so that nothing need be sent."""
     ones = torch.ones(chains, device=device, dtype=widest(device))
     if isinstance(law, Fixed):
         return law.mass * ones
     if isinstance(law, LogNormal):
-        normals = ones.normal_(generator=noise.generator(device, (seed, noise.MASS), path))
+        normals = math.sqrt(2) * (2 * noise.uniforms(device, chains, seed, noise.MASS, path) - 1).erfinv()
         return log_normal(law.mu, law.sigma, law.floor, normals)
     chosen = choices(law, device, chains, seed, path)
     return sum(((chosen == n) * ones * part.mass for n, part in enumerate(law.masses)), 0 * ones)
