@@ -14,8 +14,8 @@ RULE, COLLECTOR = "langevin/test_rule.py -k 'torch or float64'", "draws/test_col
 MUTANTS = {
     "warm-up: the noise counts for half": (
         "langevin/learned.py",
-        "changes / injected",
-        "changes / injected / 2",
+        "changes / count",
+        "changes / count / 2",
         "langevin/test_warmup.py -k share_of_the_heat",
     ),
     "warm-up: the drift ignores the learned step": (

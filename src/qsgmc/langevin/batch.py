@@ -1,5 +1,6 @@
 """Tensors that take a step together: the rule's coefficients go to their backend, and its sums come back."""
 
+from functools import partial
 from operator import mul, truediv
 from typing import NamedTuple
 
@@ -151,7 +152,8 @@ class Batch:
     def _settle_thermostats(self, totals: Row, pulls: Row, healthy: Tensor | None) -> None:
         rows, kinetic, thermostats = self._rows, each(truediv, totals, self._counts), self._thermostats
         if self._thermostat_is_on:
-            thermostats = each(rule.thermostat_update(self.group), thermostats, pulls, self._counts)
+            update = partial(rule.next_thermostat, self.group["thermostat_mass"], *rule.thermostat_bounds(self.group))
+            thermostats = each(update, thermostats, pulls, self._counts)
         if healthy is not None:
             kinetic = kinetic.where(healthy, rows.join([state["kinetic"] for state in self._states]))
             thermostats = torch.where(healthy, thermostats, self._thermostats)  # type: ignore[arg-type]

@@ -52,7 +52,7 @@ class Readout:
         found = self.thermostat * self.column([rule.unit_friction(group) for _, group in self.members])
         for number, (_, group) in enumerate(self.members):
             if group["warmup"]:
-                found[:, number] *= warmup.friction(group, self.tuning(number).gain)
+                found[:, number] *= warmup.friction(warmup.base_friction(group), self.tuning(number).gain)
         return found
 
     def noise_odds(self) -> Tensor:

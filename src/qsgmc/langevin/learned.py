@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._group import Group
 from . import rows as row_tools
-from . import rule, warmup
+from . import warmup
 from .backends.base import Scaling
 from .elementwise import Values
 from .rows import Entry, Row, Rows
@@ -21,7 +21,7 @@ class LearnedStep:
         self._tuning = [rows.join([state[name] for state in self._states]) for name in Tuning._fields]
         self._joined = rows.join([float(state["joined"]) for state in states])
         # What the coefficients were last worked out for.
-        self._basis: tuple[object, ...] = ()
+        self._basis: warmup.Basis | None = None
         self._coefficients: list[Row] = []
         self.primed = states[0]["primed"]
 
@@ -31,28 +31,26 @@ class LearnedStep:
         return self._coefficients[2]
 
     def scaling(self) -> Scaling:
-        group, tau = self._group, rule.tau_of(self._group)
-        basis = (tau, group["warm_tau"], group["num_data"], group["noise_share"], warmup.prior_variance(group))
-        if basis != self._basis or group["warmed"] <= group["warmup"]:
+        group = self._group
+        if (basis := warmup.basis(group)) != self._basis:
             self._basis = basis
-            self._coefficients = row_tools.several(lambda *t: warmup.coefficients(group, Tuning(*t)), *self._tuning)
-        # SGLD's `v1` is its whole move, of twice the variance.
-        limit = warmup.CLIP * (max(tau, group["warm_tau"]) * (1 if "momentum" in group else 2)) ** 0.5
-        return Scaling(self._coefficients[0], self._coefficients[1], self._joined, limit, tau > 0)
+            self._coefficients = row_tools.several(lambda *t: warmup.coefficients(basis, Tuning(*t)), *self._tuning)
+        return Scaling(
+            self._coefficients[0], self._coefficients[1], self._joined, warmup.limit(group), group["temperature"] > 0
+        )
 
     def steer(self, sums: list[Row], counts: Row, healthy: Tensor | None) -> None:
         """`sums` are a backend's `changes`, `loads` and `work`, the first and last over the injected heat's rate."""
-        group, tau = self._group, rule.tau_of(self._group)
+        how = warmup.steering(self._group)
 
         def update(count: Values, reach: Values, friction: Values, *numbers: Values) -> Tuning:
             changes, loads, work, *tuning = numbers
-            injected = 2 * friction * tau * count
-            return warmup.steer(group, Tuning(*tuning), changes / injected, loads / (reach * count), work / injected)
+            return warmup.steer(how, Tuning(*tuning), reach, friction, changes / count, loads / count, work / count)
 
         found = row_tools.several(update, counts, self._coefficients[0], self.friction, *sums, *self._tuning)
         if healthy is not None:
             found = [torch.where(healthy, *pair) for pair in zip(found, self._tuning, strict=True)]  # type: ignore[arg-type]
-        self._tuning = found
+        self._tuning, self._basis = found, None
         for name, row in zip(Tuning._fields, found, strict=True):
             for state, entry in zip(self._states, self._rows.split(row), strict=True):
                 state[name] = entry

@@ -90,7 +90,7 @@ def _heat(watch: _Watch) -> Tensor:
         chain = places // (slot.weights.numel() // (group["chains"] or 1))
         entries = [state[name] for name in Tuning._fields]  # type: ignore[literal-required]
         tuning = Tuning(*(entry.view(-1)[chain] if isinstance(entry, Tensor) else entry for entry in entries))
-        reach, floor, friction = warmup.coefficients(group, tuning)
+        reach, floor, friction = warmup.coefficients(warmup.basis(group), tuning)
         heat = heat * reach / ((slot.squares.take(places) + floor) * friction)
     if "momentum" not in group:
         return heat * rule.overdamped_pace(group).kick

@@ -22,7 +22,6 @@ and the kernel compiles them as they stand. After a warm-up, `warmup.py` scales 
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 from .._group import Group
@@ -114,7 +113,8 @@ def thermostat_bounds(group: Group) -> tuple[float, float]:
     return _MIN_FRICTION / unit, max(2 / unit, 4.0)
 
 
-def thermostat_update(group: Group) -> Callable[[Values, Values, Values], Values]:
-    """The next `r`, from the last one, and from a tensor's pull and count over all shards."""
-    (low, high), inertia = thermostat_bounds(group), group["thermostat_mass"]
-    return lambda thermostat, total, count: at_most(at_least(thermostat + total / (count * inertia), low), high)
+def next_thermostat(
+    inertia: Values, low: Values, high: Values, thermostat: Values, total: Values, count: Values
+) -> Values:
+    """The next `r`, from `thermostat_mass`, the bounds, the last `r`, and a tensor's pull and count over all shards."""
+    return at_most(at_least(thermostat + total / (count * inertia), low), high)

@@ -6,6 +6,8 @@ It first descends like Adam. From then on each value has a step of its own,
 
 which gives all values the same share of heat from gradient noise, whatever their units. The rest of it steers each
 tensor's `c` until that share is the group's `noise_share`.
+
+Functions of a group run on the host. Those of numbers take floats or tensors, and the kernels compile them.
 """
 
 import enum
@@ -31,8 +33,11 @@ _MAX_REACH = 0.25
 SQUARES_RANGE = (1e-30, 1e36)
 # The last share of the descent, over which its lr falls.
 _DECAY = 0.3
+# A gradient whose mean is this share of its RMS is not noise, which gives 0.23. The value is then far from its goal
+# for its units, and its lr grows at this rate, up to a limit.
+STEADY, GROWTH, MOST_GROWTH = 0.5, 0.02, math.log(100)
 # How old `s` counts as when the descent ends.
-AGE_AFTER_DESCENT = 200
+_AGE_AFTER_DESCENT = 200
 
 
 class Stage(enum.Enum):
@@ -52,6 +57,39 @@ class Tuning(NamedTuple):
     work: Values = 0.0
     # The size of the weights after the descent, but at least 1. It stands in for the width of a prior that has none.
     length: Values = 1.0
+
+
+class Basis(NamedTuple):
+    """What the options make of the learned step, before a tensor's tuning."""
+
+    friction: Values
+    aim: Values
+    tau: Values
+    # The cap over the squared friction is `room + room_for_length * length**2`.
+    room: Values
+    room_for_length: Values
+    # 1 for SGLD, else 0.
+    overdamped: Values
+
+
+class Steering(NamedTuple):
+    """How far one step may change a `Tuning`."""
+
+    aim: Values
+    tau: Values
+    speed: Values
+    most_gain: Values
+    allowance_speed: Values
+    memory: Values
+
+
+class Descent(NamedTuple):
+    """One step of Adam."""
+
+    lr: float
+    mean_rate: float
+    squares_rate: float
+    is_last: bool
 
 
 def descent_steps(group: Group) -> int:
@@ -87,15 +125,22 @@ def count(group: Group) -> None:
         group["warmed"] = done + 1
 
 
-def descent_lr(group: Group) -> float:
-    """A short rise, and a fall at the end. Its long tail lets values with a narrow posterior settle."""
-    progress = (group["warmed"] + 0.5) / descent_steps(group)
-    return group["lr"] * min(1.0, progress / 0.05, ((1 - progress) / _DECAY) ** 3)
+def descent(group: Group, age: int) -> Descent:
+    """For tensors at their step number `age`."""
+    steps = descent_steps(group)
+    progress = (group["warmed"] + 0.5) / steps
+    return Descent(
+        # A short rise, and a fall at the end. Its long tail lets values with a narrow posterior settle.
+        group["lr"] * min(1.0, progress / 0.05, ((1 - progress) / _DECAY) ** 3),
+        max(1 / age, 1 - group.get("momentum", 0.9)),
+        # By the end, the large gradients of a cold start must be forgotten, or they skew the tuning.
+        max(1 / age, min(max(0.01, 12 / steps), 0.05)),
+        group["warmed"] + 1 == steps,
+    )
 
 
-def squares_rate(group: Group) -> float:
-    """During the descent. By its end the large gradients of a cold start must be forgotten, or they skew the tuning."""
-    return min(max(0.01, 12 / max(descent_steps(group), 1)), 0.05)
+def joined_after_descent(joined: int, step: int) -> int:
+    return max(joined, step + 1 - _AGE_AFTER_DESCENT)
 
 
 def odds(group: Group) -> float:
@@ -107,7 +152,7 @@ def aim(group: Group) -> float:
     return odds(group) * (1.0 if "thermostat_mass" in group else _WITHOUT_THERMOSTAT)
 
 
-def _base_friction(group: Group) -> float:
+def base_friction(group: Group) -> float:
     """Less friction lets shuffled epochs cancel more noise. A short warm-up needs more, to warm up in time."""
     return min(max(_FRICTION, 8 / group["warmup"]), 0.05)
 
@@ -120,9 +165,9 @@ def prior_variance(group: Group) -> float | None:
     return math.exp(min(max(logarithm, -60), 60))
 
 
-def friction(group: Group, gain: Values) -> Values:
+def friction(base: Values, gain: Values) -> Values:
     """At a unit mass. Where the gain is high, curvature limits the step, and only less friction mixes faster."""
-    return _base_friction(group) * at_least(at_most(1 / gain, 1.0), _LEAST_FRICTION)
+    return base * at_least(at_most(1 / gain, 1.0), _LEAST_FRICTION)
 
 
 def cap_share(group: Group) -> float:
@@ -133,16 +178,28 @@ def cap_share(group: Group) -> float:
     return 1e-12 ** max(1 - (group["warmed"] - first) / min(150, (group["warmup"] - first) / 2), 0)
 
 
-def coefficients(group: Group, tuning: Tuning) -> tuple[Values, Values, Values]:
-    """`c`, `c / cap`, and the friction at a unit mass."""
-    rate = friction(group, tuning.gain)
-    # At the cap, a value that feels only its prior is critically damped. SGLD's relaxes as fast.
-    cap = group["num_data"] * (prior_variance(group) or tuning.length**2) * 4 * rate**2 * cap_share(group)
-    if "momentum" not in group:
-        cap, rate = cap / (2 * rate), rate * 0 + 1
+def basis(group: Group) -> Basis:
+    # At the cap, a value that feels only its prior is critically damped.
+    room, variance = 4 * group["num_data"] * cap_share(group), prior_variance(group)
+    rooms = (room * variance, 0.0) if variance else (0.0, room)
     tau = min(tau_of(group) or math.inf, group["warm_tau"])
-    reach = tau * at_most(2 * rate * aim(group) * tuning.gain * tuning.allowance, _MAX_REACH)
+    return Basis(base_friction(group), aim(group), tau, *rooms, float("momentum" not in group))
+
+
+def coefficients(basis: Basis, tuning: Tuning) -> tuple[Values, Values, Values]:
+    """`c`, `c / cap`, and the friction at a unit mass."""
+    rate = friction(basis.friction, tuning.gain)
+    # SGLD's friction counts as 1, and its cap is such that a value relaxes as fast.
+    cap = (basis.room + basis.room_for_length * tuning.length * tuning.length) * rate
+    cap = cap * (rate + basis.overdamped * (0.5 - rate))
+    rate = rate + basis.overdamped * (1 - rate)
+    reach = basis.tau * at_most(2 * rate * basis.aim * tuning.gain * tuning.allowance, _MAX_REACH)
     return reach, at_least(reach / cap, 1e-30), rate
+
+
+def limit(group: Group) -> float:
+    """Where `v1` is clipped. SGLD's is its whole move, of twice the variance."""
+    return CLIP * (max(tau_of(group), group["warm_tau"]) * (1 if "momentum" in group else 2)) ** 0.5
 
 
 def adaptation_rate(age: Values) -> Values:
@@ -150,25 +207,32 @@ def adaptation_rate(age: Values) -> Values:
     return 1 / age + at_least(1 / (150 + age / 4) - 1 / age, 0.0)
 
 
-def steer(group: Group, tuning: Tuning, heat: Values, load: Values, work: Values) -> Tuning:
-    """From one step's means over a tensor. On average, `heat` comes to the aim for each value that is not capped."""
-    total, goal = group["warmup"] - descent_steps(group), aim(group)
-    done = group["warmed"] - descent_steps(group)
-    speed = max(min(0.03, 3 / (done + 1)), 1e-3)
+def steering(group: Group) -> Steering:
+    total, done = group["warmup"] - descent_steps(group), group["warmed"] - descent_steps(group)
+    speed, base = max(min(0.03, 3 / (done + 1)), 1e-3), base_friction(group)
+    most = _MAX_REACH / (2 * base * _LEAST_FRICTION * aim(group)) if "momentum" in group else 1.0
+    return Steering(
+        aim(group), tau_of(group), speed, most, min(speed, base / 8), max(1 / (done + 1), 5 / max(total, 5))
+    )
+
+
+def steer(
+    how: Steering, tuning: Tuning, reach: Values, rate: Values, changes: Values, loads: Values, work: Values
+) -> Tuning:
+    """From a step's `coefficients` and the means of its measures. `heat` comes to the aim for each value not capped."""
+    heat, load, work = changes / (2 * rate * how.tau), loads / reach, work / (2 * rate * how.tau)
     # An error is not divided by the load, so a tensor that is idle most of the time does not wind up.
-    gain = tuning.gain * exp(at_least(speed * (load - heat / goal), -0.5))
-    most = _MAX_REACH / (2 * _base_friction(group) * _LEAST_FRICTION * goal) if "momentum" in group else 1.0
+    gain = tuning.gain * exp(at_least(how.speed * (load - heat / how.aim), -0.5))
     # Work beyond the noise that shows from step to step is heat that falls on few directions, as under sorted batches.
     # A thermostat would answer it by cooling all the others, so it counts twice.
-    slack = 0.5 + (0.75 * heat - work) / goal
-    allowance = tuning.allowance * exp(at_most(at_least(min(speed, _base_friction(group) / 8) * slack, -0.2), 0.2))
-    memory = max(1 / (done + 1), 5 / max(total, 5))
+    slack = 0.5 + (0.75 * heat - work) / how.aim
+    allowance = tuning.allowance * exp(at_most(at_least(how.allowance_speed * slack, -0.2), 0.2))
     return Tuning(
-        at_most(at_least(gain, 1e-3), most),
+        at_most(at_least(gain, 1e-3), how.most_gain),
         at_most(at_least(allowance, 1e-2), 1.0),
-        tuning.heat + memory * (heat - tuning.heat),
-        tuning.load + memory * (load - tuning.load),
-        tuning.work + memory * (work - tuning.work),
+        tuning.heat + how.memory * (heat - tuning.heat),
+        tuning.load + how.memory * (load - tuning.load),
+        tuning.work + how.memory * (work - tuning.work),
         tuning.length,
     )
 
