@@ -2,81 +2,38 @@
 
 from functools import partial
 from operator import mul, truediv
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .. import _prior_terms as prior_terms
-from .._distributed import Shards, is_sharded, local_part, whole
 from .._group import Group
-from .._precision import working
-from ..priors import PowerLaw, Prior, power_law
 from . import masses, rule, warmup
-from .backends.base import Backend, Key, Scaling, Slot
+from .backends.base import Backend, Key, Scaling
 from .elementwise import Values
 from .learned import LearnedStep
-from .rows import Entry, Row, Rows, each
+from .members import Member, Members
+from .rows import Row, Rows, each
 from .rule import Pace
-from .state import TensorState
 from .warmup import Stage
 
 
-class Member(NamedTuple):
-    parameter: Tensor
-    state: TensorState
-    slot: Slot
-    # How many of its values move on all ranks, for each chain. It is at least 1, since it divides.
-    moving: Entry
-
-
-class Batch:
-    """Members with one group, backend, device, dtype, sharding and history, under a scalar mass or none."""
+class Batch(Members):
+    """Members with one backend, under a scalar mass or none."""
 
     def __init__(self, group: Group, members: list[Member], backend: type[Backend]) -> None:
-        self.group, self.members, weights = group, members, members[0].slot.weights
+        super().__init__(group, members)
+        weights = members[0].slot.weights
         self._rows = Rows(weights, group["chains"])
         self.backend = backend([member.slot for member in members], self._rows)
-        self.shards = Shards.of(members[0].parameter)
-        self._shard, self.device, self.on_cpu = self.shards.number, weights.device, weights.is_cpu
-        self._states = [member.state for member in members]
-        self._parameters = [member.parameter for member in members]
+        self._shard, self.on_cpu = self.shards.number, weights.is_cpu
         self._counts = self._rows.join([member.moving for member in members])
         self._ones = self._thermostats = self._rows.filled(1.0, len(members))
         self._masses = masses.ScalarMasses(self.device, group["chains"])
         self._stage = warmup.stage(group)
-        self._learned = LearnedStep(group, self._states, self._rows) if group["warmup"] else None
+        self._learned = LearnedStep(group, self.states, self._rows) if group["warmup"] else None
         self._thermostat_is_on = False
         # What the last pace rested on, the masses that this names by id, and the result.
         self._paced: tuple[tuple[object, ...], tuple[Values, Values], tuple[Pace, float, Row]] | None = None
-
-    def gradients(self) -> list[Tensor]:
-        """This rank's gradients, with the force of any prior that is not a few numbers. A missing one is zero."""
-        prior = self.group["prior"]
-        gradients = [torch.zeros_like(p) if (g := p.grad) is None else g for p in self._parameters]
-        if self.shards.mesh is not None:
-            gradients = [_local_gradient(g, p) for g, p in zip(gradients, self._parameters, strict=True)]
-        if prior is None or power_law(prior) is not None:
-            return gradients
-        return [self._with_force(g, prior, m) for g, m in zip(gradients, self.members, strict=True)]
-
-    @torch.no_grad()
-    def _with_force(self, gradient: Tensor, prior: Prior, member: Member) -> Tensor:
-        parameter, state = member.parameter, member.state
-        weights = parameter.detach().to(working(parameter.dtype))
-        if "master" in state:
-            weights = torch.where(state["master"].to(parameter.dtype) == parameter, state["master"], weights)
-        shape = parameter.shape if self.group["chains"] else (1, *parameter.shape)
-        starts = None if member.slot.centre is None else whole(state["centre"]).view(shape)
-        force = prior_terms.forces(prior, whole(weights).view(shape), starts).view(parameter.shape)
-        force = local_part(force, parameter)
-        if member.slot.mask is not None:
-            force = force.where(member.slot.mask, 0)
-        return (force.to(weights.dtype) / self.group["num_data"]).add_(gradient)
-
-    def _prior(self) -> PowerLaw | None:
-        law = power_law(self.group["prior"])
-        return law and PowerLaw(law.scale / self.group["num_data"], *law[1:])
 
     def move(self, gradients: list[Tensor], seed: int, step: int, healthy: Tensor | None) -> list[Row]:
         """Take the step, unless `healthy` is false. Returns this rank's sums, if there are any for `settle`."""
@@ -84,31 +41,27 @@ class Batch:
         scaling = None if self._learned is None else self._learned.scaling()
         if "momentum" not in group:
             sums = self.backend.apply(
-                gradients, rule.overdamped_pace(group), self._ones, self._prior(), scaling, key, healthy
+                gradients, rule.overdamped_pace(group), self._ones, self.prior(), scaling, key, healthy
             )
-            for state in self._states:
+            for state in self.states:
                 state["started"] = True
             # Its kicks do no work that could be told from the noise.
             return [*sums[:4], self._rows.filled(0.0, len(gradients))] if scaling else []
         on = self._thermostat_is_on = rule.has_thermostat(group) and (not scaling or warmup.thermostat_is_on(group))
-        self._thermostats = self._rows.join([state["thermostat"] for state in self._states]) if on else self._ones
+        self._thermostats = self._rows.join([state["thermostat"] for state in self.states]) if on else self._ones
         return self._move_with_momentum(gradients, scaling, key, healthy)
-
-    def _last_step_size(self) -> float | Tensor | None:
-        first = self._states[0]
-        return first["step_size"] if first.get("primed", first["started"]) else None
 
     def _move_with_momentum(
         self, gradients: list[Tensor], scaling: Scaling | None, key: Key, healthy: Tensor | None
     ) -> list[Row]:
-        group, last = self.group, self._last_step_size()
+        group, last = self.group, self.last_step_size()
         if scaling or self._rows.chains:
             pace, step_size, rate = self._pace_of_rows(key, last)
         else:
             pace = rule.pace(group, key.step, *self._masses.at(group, key.seed, key.step), last)
             step_size = pace.step_size
-        sums = self.backend.apply(gradients, pace, self._thermostats, self._prior(), scaling, key, healthy)
-        for state in self._states:
+        sums = self.backend.apply(gradients, pace, self._thermostats, self.prior(), scaling, key, healthy)
+        for state in self.states:
             state["step_size"] = step_size
         if len(sums) > 2:  # the noise's heat goes as 1 / m, and the injected heat as 1 / sqrt(m)
             sums[2], sums[4] = each(mul, sums[2], rate), each(truediv, sums[4], rate)
@@ -155,13 +108,7 @@ class Batch:
             update = partial(rule.next_thermostat, self.group["thermostat_mass"], *rule.thermostat_bounds(self.group))
             thermostats = each(update, thermostats, pulls, self._counts)
         if healthy is not None:
-            kinetic = kinetic.where(healthy, rows.join([state["kinetic"] for state in self._states]))
+            kinetic = kinetic.where(healthy, rows.join([state["kinetic"] for state in self.states]))
             thermostats = torch.where(healthy, thermostats, self._thermostats)  # type: ignore[arg-type]
-        for state, mean, thermostat in zip(self._states, rows.split(kinetic), rows.split(thermostats), strict=True):
+        for state, mean, thermostat in zip(self.states, rows.split(kinetic), rows.split(thermostats), strict=True):
             state["started"], state["kinetic"], state["thermostat"] = True, mean, thermostat
-
-
-@torch.no_grad()
-def _local_gradient(gradient: Tensor, parameter: Tensor) -> Tensor:
-    assert is_sharded(gradient) and is_sharded(parameter)
-    return gradient.redistribute(placements=parameter.placements).to_local()

@@ -19,7 +19,7 @@ class DescentBatch(Batch):
 
     @torch.no_grad()
     def move(self, gradients: list[Tensor], seed: int, step: int, healthy: Tensor | None) -> list[Row]:
-        prior, joined, sizes = self._prior(), self._states[0]["joined"], self.backend.zeros()
+        prior, joined, sizes = self.prior(), self.states[0]["joined"], self.backend.zeros()
         how = warmup.descent(self.group, step + 1 - joined)
         gate = None if healthy is None else healthy.to(self.backend.dtype)
         for flat in self.backend.flats(gradients):
@@ -28,7 +28,7 @@ class DescentBatch(Batch):
                 flat.piece.add(
                     sizes, flat.piece.squares(flat.weights if flat.mask is None else flat.weights * flat.mask)
                 )
-        for state in self._states:
+        for state in self.states:
             state["started"] = True
             if how.is_last:
                 state["joined"] = warmup.joined_after_descent(joined, step)
@@ -36,7 +36,7 @@ class DescentBatch(Batch):
 
     def settle(self, sums: list[Row], healthy: Tensor | None) -> None:
         lengths = row_tools.each(lambda total, count: at_least(sqrt(total / count), 1.0), sums[0], self._counts)
-        for state, length in zip(self._states, self._rows.split(lengths), strict=True):
+        for state, length in zip(self.states, self._rows.split(lengths), strict=True):
             state["length"] = length
 
 

@@ -14,7 +14,8 @@ from . import masses, rule
 from .backends.base import Backend, Key, Scaling
 from .backends.torch_ops import TorchBackend
 from .backends.torch_ops.arithmetic import Flat, advance
-from .batch import Batch, Member
+from .batch import Batch
+from .members import Member
 from .rows import Row, each
 
 
@@ -35,7 +36,7 @@ class DiagonalBatch(Batch):
         if value not in self._vectors:
             everyone, chains = self.group["params"], self._rows.chains or 1
             parts = dict(zip(everyone, value.split([p.numel() // chains for p in everyone]), strict=True))
-            mine = [(parts[p].to(self.backend.dtype).repeat(chains).view(p.shape), p) for p in self._parameters]
+            mine = [(parts[p].to(self.backend.dtype).repeat(chains).view(p.shape), p) for p in self.parameters]
             # A copy that does not block may read a temporary after it is gone.
             self._vectors[value] = [local_part(values, p).to(self.device) for values, p in mine]
         return flat.piece.read(self._vectors[value], self.backend.dtype)
@@ -59,14 +60,14 @@ class DiagonalBatch(Batch):
     def _move_with_momentum(
         self, gradients: list[Tensor], scaling: Scaling | None, key: Key, healthy: Tensor | None
     ) -> list[Row]:
-        group, backend, dtype, last = self.group, self.backend, self.backend.dtype, self._last_step_size()
+        group, backend, dtype, last = self.group, self.backend, self.backend.dtype, self.last_step_size()
         if group["mass"] is not self._law:
             self._law, self._vectors = group["mass"], {}
-        for state in self._states:
+        for state in self.states:
             if not isinstance(state["step_size"], Tensor):
                 state["step_size"] = torch.empty_like(state["momentum"])
-        step_sizes = [local(state["step_size"]) for state in self._states]  # type: ignore[arg-type]
-        normals, prior = backend.normals(noise.STEP, key), self._prior()
+        step_sizes = [local(state["step_size"]) for state in self.states]  # type: ignore[arg-type]
+        normals, prior = backend.normals(noise.STEP, key), self.prior()
         mass_normals = backend.normals(noise.MASS, key._replace(step=key.step // group["path_length"]))
         sums = [backend.zeros() for _ in range(6 if backend.measures else 3)]
         for flat in backend.flats(gradients):
@@ -94,6 +95,6 @@ class DiagonalBatch(Batch):
             piece.write(step_size.copy_(pace.step_size), step_sizes)
         if not masses.is_diagonal(self._law):
             rate = 1.0 if self._rows.chains else self._masses.at(group, key.seed, key.step)[0] ** -0.5
-            for state in self._states:
+            for state in self.states:
                 state["step_size"] = rule.unit_step_size(group) * rate
         return [sums[0], each(operator.sub, sums[1], sums[2]), *sums[3:]]

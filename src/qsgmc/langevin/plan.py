@@ -15,9 +15,10 @@ from . import state as tensor_state
 from .backends import base as backends
 from .backends.base import Slot
 from .backends.torch_ops import TorchBackend
-from .batch import Batch, Member
+from .batch import Batch
 from .descent import DescentBatch
 from .diagonal import DiagonalBatch
+from .members import Member
 from .rows import Entry, Row
 from .state import States, TensorState
 from .warmup import Stage

@@ -14,7 +14,8 @@ from .._distributed import local
 from .._group import Group
 from .._precision import widest
 from . import masses, rule, warmup
-from .batch import Batch, Member
+from .batch import Batch
+from .members import Member
 from .warmup import Tuning
 
 # Watched in each tensor: values spaced evenly, and the largest gradients of either sign at each of the first steps.

@@ -8,7 +8,8 @@ from .... import _memory as memory
 from ....priors import PowerLaw
 from ...rows import Row, Rows
 from ...rule import Pace
-from ..base import Backend, Key, Scaling, Slot, refuse_if_freed
+from ..addresses import Addresses, is_plain, plain_gradient
+from ..base import Backend, Key, Scaling, Slot
 from . import threads
 from .job import BLOCK, JOB, PER_ROW, ROW, SUMS, TENSORS, order_check, order_step
 
@@ -17,30 +18,12 @@ _PARALLEL_FROM = 16384
 _NO_PRIOR = PowerLaw(0.0, 2.0)
 
 
-def _parts(slot: Slot) -> dict[str, Tensor]:
-    parts = {name: getattr(slot, name) for name in TENSORS}
-    return {name: part for name, part in parts.items() if part is not None and part.numel()}
-
-
-def _address(name: str, tensor: Tensor, weights: Tensor) -> int:
-    """0 unless `tensor` is plain memory in the order of `weights`."""
-    if not (found := memory.address(tensor, torch.bool if name == "mask" else torch.float32)):
-        return 0
-    alike = tensor.stride() == weights.stride() or (tensor.is_contiguous() and weights.is_contiguous())
-    return found if alike and tensor.shape == weights.shape else 0
-
-
 class NumbaBackend(Backend):
     rank, fused = 10, True
 
     @classmethod
     def takes(cls, slot: Slot, chains: int | None) -> bool:
-        weights = slot.weights
-        if weights.dtype is not torch.float32 or not weights.is_cpu or memory.is_wrapper(weights):
-            return False
-        if chains and chains > 1 and weights.stride(0) * chains != weights.numel():  # each needs a run of its own
-            return False
-        return memory.has_no_gaps(weights) and all(_address(*part, weights) for part in _parts(slot).items())
+        return slot.weights.dtype is torch.float32 and slot.weights.is_cpu and is_plain(slot, chains)
 
     def __init__(self, slots: list[Slot], rows: Rows) -> None:
         from . import kernel
@@ -49,14 +32,11 @@ class NumbaBackend(Backend):
         self._check, self._step = kernel.entry_points()
         self._weights, chains = [slot.weights for slot in slots], rows.chains or 1
         self._table = table = np.zeros(len(slots) * chains, ROW)
-        # Each tensor with its address, and its storage with its size. Holding that keeps the memory alive.
-        self._held: list[tuple[Tensor, int, torch.UntypedStorage, int]] = []
+        self._addresses = Addresses(slots)
         # A tensor's addresses and its fault are in the row of its first chain.
         firsts = table[::chains]
-        for index, slot in enumerate(slots):
-            for name, part in _parts(slot).items():
-                firsts[name][index] = start = _address(name, part, slot.weights)
-                self._held.append((part, start, part.untyped_storage(), part.untyped_storage().nbytes()))
+        for name in TENSORS:
+            firsts[name] = self._addresses.of[name]
         table["size"] = np.repeat([weights.numel() // chains for weights in self._weights], chains)
         table["number"], table["chain"] = (
             np.repeat([slot.number for slot in slots], chains),
@@ -85,17 +65,14 @@ class NumbaBackend(Backend):
         self._table[column] = row.numpy() if isinstance(row, Tensor) else row
 
     def is_current(self) -> bool:
-        for tensor, start, storage, size in self._held:
-            if tensor.data_ptr() != start or storage.nbytes() != size:
-                return False
-        return True
+        return self._addresses.are_current()
 
     def check(self, gradients: list[Tensor]) -> Row:
         for row, (shape, stride) in enumerate(self._layouts):
             gradient = gradients[row]
             start = memory.address(gradient, torch.float32)
             if not (start and gradient.stride() == stride and gradient.shape == shape):
-                gradients[row] = gradient = _plain(gradient, self.slots[row])
+                gradients[row] = gradient = plain_gradient(gradient, self.slots[row], torch.float32)
                 start = gradient.data_ptr()
             self._gradients[row] = start
         order_check(self._job, shares := threads.count() if self._parallel else 1)
@@ -136,16 +113,3 @@ class NumbaBackend(Backend):
         if listed:
             return list(map(memoryview.tolist, self._results))  # type: ignore[arg-type]
         return [torch.from_numpy(np.array(sums)) for sums in self._results]
-
-
-@torch.no_grad()
-def _plain(gradient: Tensor, slot: Slot) -> Tensor:
-    """Torch resolves whatever is unusual: another order, a sparse layout, a negative bit, no storage, a subclass."""
-    refuse_if_freed(gradient, slot)
-    weights = slot.weights
-    if not _address("gradient", gradient, weights):
-        blank = torch.empty_strided(weights.shape, weights.stride(), dtype=torch.float32, device="cpu")
-        gradient = blank.copy_(gradient if gradient.layout is torch.strided else gradient.to_dense())
-        if weights.numel() and not _address("gradient", gradient, weights):
-            raise TypeError("the fused kernel needs gradients with memory of their own; use fused=False")
-    return gradient

@@ -1,0 +1,71 @@
+"""Parameters that share their options and their history, and their gradients."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _prior_terms as prior_terms
+from .._distributed import Shards, is_sharded, local_part, whole
+from .._group import Group
+from .._precision import working
+from ..priors import PowerLaw, Prior, power_law
+from .backends.base import Slot
+from .rows import Entry
+from .state import TensorState
+
+
+class Member(NamedTuple):
+    parameter: Tensor
+    state: TensorState
+    slot: Slot
+    # How many of its values move on all ranks, for each chain. It is at least 1, since it divides.
+    moving: Entry
+
+
+class Members:
+    """They have one group, device, dtype, sharding and history."""
+
+    def __init__(self, group: Group, members: list[Member]) -> None:
+        self.group, self.members, self.device = group, members, members[0].slot.weights.device
+        self.shards = Shards.of(members[0].parameter)
+        self.states = [member.state for member in members]
+        self.parameters = [member.parameter for member in members]
+
+    def gradients(self) -> list[Tensor]:
+        """This rank's gradients, with the force of any prior that is not a few numbers. A missing one is zero."""
+        prior = self.group["prior"]
+        gradients = [torch.zeros_like(p) if (g := p.grad) is None else g for p in self.parameters]
+        if self.shards.mesh is not None:
+            gradients = [_local_gradient(g, p) for g, p in zip(gradients, self.parameters, strict=True)]
+        if prior is None or power_law(prior) is not None:
+            return gradients
+        return [self._with_force(g, prior, m) for g, m in zip(gradients, self.members, strict=True)]
+
+    @torch.no_grad()
+    def _with_force(self, gradient: Tensor, prior: Prior, member: Member) -> Tensor:
+        parameter, state = member.parameter, member.state
+        weights = parameter.detach().to(working(parameter.dtype))
+        if "master" in state:
+            weights = torch.where(state["master"].to(parameter.dtype) == parameter, state["master"], weights)
+        shape = parameter.shape if self.group["chains"] else (1, *parameter.shape)
+        starts = None if member.slot.centre is None else whole(state["centre"]).view(shape)
+        force = prior_terms.forces(prior, whole(weights).view(shape), starts).view(parameter.shape)
+        force = local_part(force, parameter)
+        if member.slot.mask is not None:
+            force = force.where(member.slot.mask, 0)
+        return (force.to(weights.dtype) / self.group["num_data"]).add_(gradient)
+
+    def prior(self) -> PowerLaw | None:
+        law = power_law(self.group["prior"])
+        return law and PowerLaw(law.scale / self.group["num_data"], *law[1:])
+
+    def last_step_size(self) -> float | Tensor | None:
+        first = self.states[0]
+        return first["step_size"] if first.get("primed", first["started"]) else None
+
+
+@torch.no_grad()
+def _local_gradient(gradient: Tensor, parameter: Tensor) -> Tensor:
+    assert is_sharded(gradient) and is_sharded(parameter)
+    return gradient.redistribute(placements=parameter.placements).to_local()
