@@ -29,7 +29,7 @@ def cell(value: Any) -> str:
 class Bench:
     """One run of a benchmark. Its settings are configs/benchmarks/NAME.toml, under `--quick` with [quick] on top."""
 
-    def __init__(self, name: str, about: str | None, argv: Sequence[str] | None) -> None:
+    def __init__(self, name: str, about: str | None, argv: Sequence[str] | None, has_device: bool = False) -> None:
         parser = argparse.ArgumentParser(f"python -m benchmarks.{name}", description=about)
         parser.add_argument("--quick", action="store_true", help="a tiny run that shows only that the benchmark works")
         parser.add_argument("--config", type=Path, default=CONFIGS / "benchmarks" / f"{name}.toml")
@@ -39,7 +39,13 @@ class Bench:
         parser.add_argument(
             "--out", type=Path, help="a folder for the tables and the picture (default: a new one in results/)"
         )
+        if has_device:
+            parser.add_argument("--device", default="cpu", help="cpu, cuda, cuda:1, ... (default: cpu)")
         args = parser.parse_args(argv)
+        try:
+            self.device = torch.zeros(1, device=getattr(args, "device", "cpu")).device
+        except (RuntimeError, AssertionError) as error:
+            parser.error(f"device {args.device!r} is not available: {str(error).splitlines()[0]}")
         self.name, self.quick, self.data_dir, self.fail = name, args.quick, args.data_dir, parser.error
         self.out = args.out or Path("results") / time.strftime(f"{name}-%Y%m%d-%H%M%S")
         self._report = self.out / f"{name}.md"
@@ -83,14 +89,21 @@ class Bench:
         print(f"The tables and the picture are in {self.out}")
 
 
-def side_by_side(actions: Mapping[str, Callable[[], Any]], rounds: int, calls: int) -> dict[str, float]:
-    """Median seconds for a call of each action. They take turns, so that drift in the machine hits all alike."""
+def side_by_side(
+    actions: Mapping[str, Callable[[], Any]], rounds: int, calls: int, wait: Callable[[], object] = lambda: None
+) -> dict[str, float]:
+    """Median seconds for a call of each action. They take turns, so that drift in the machine hits all alike.
+
+    `wait` returns once a device has done all that it was given.
+    """
     seconds: dict[str, list[float]] = {name: [] for name in actions}
     for _ in range(rounds + 1):
         for name, action in actions.items():
+            wait()
             start = time.perf_counter()
             for _ in range(calls):
                 action()
+            wait()
             seconds[name].append((time.perf_counter() - start) / calls)
     return {name: statistics.median(times[1:]) for name, times in seconds.items()}
 

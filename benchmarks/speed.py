@@ -13,30 +13,12 @@ import torch
 import torch.nn.functional as F
 
 import qsgmc
-from qsgmc.priors import Lp, Normal
+from qsgmc.priors import Normal
 
+from . import speed_on_gpu
 from .harness import CONFIGS, Bench, bars, side_by_side
+from .steppers import DATA, OPTIMIZERS, step_alone
 from .tasks import gaussian_loss, perceptron
-
-DATA = 60_000
-OPTIMIZERS: dict[str, Callable[[Any], Any]] = {
-    "SGD": lambda p: torch.optim.SGD(p, 1e-3, momentum=0.9),
-    "SGD, fused": lambda p: torch.optim.SGD(p, 1e-3, momentum=0.9, fused=True),
-    "Adam": lambda p: torch.optim.Adam(p),
-    "Adam, fused": lambda p: torch.optim.Adam(p, fused=True),
-    "QSGNHT": lambda p: qsgmc.QSGNHT(p, num_data=DATA),
-    "QSGNHT, Normal": lambda p: qsgmc.QSGNHT(p, num_data=DATA, prior=Normal()),
-    "QSGNHT, Lp": lambda p: qsgmc.QSGNHT(p, num_data=DATA, prior=Lp(1.0)),
-    "QSGNHT, learned mass": lambda p: warmed_up(qsgmc.QSGNHT(p, num_data=DATA, prior=Normal(), warmup=4)),
-    "QSGNHT, descending": lambda p: qsgmc.QSGNHT(p, num_data=DATA, prior=Normal(), warmup=10**9),
-    "QSGNHT, fused=False": lambda p: qsgmc.QSGNHT(p, num_data=DATA, fused=False),
-}
-
-
-def warmed_up(sampler: Any) -> Any:
-    for _ in range(sampler.param_groups[0]["warmup"] + 2):
-        sampler.step()
-    return sampler
 
 
 def release(commit: str, folder: str) -> ModuleType:
@@ -48,13 +30,6 @@ def release(commit: str, folder: str) -> ModuleType:
     Path(folder, "src", "qsgmc").rename(Path(folder, "qsgmc_released"))
     sys.path.append(folder)
     return importlib.import_module("qsgmc_released")
-
-
-def step_alone(make: Callable[[Any], Any], widths: list[int], dtype: torch.dtype = torch.float32) -> Callable[[], Any]:
-    params = list(perceptron(widths).to(dtype).parameters())
-    for p in params:
-        p.grad = 1e-4 * torch.randn_like(p)
-    return make(params).step
 
 
 def iterations() -> dict[str, Callable[[], Any]]:
@@ -105,7 +80,9 @@ def airfoil_iteration(chains: int | None) -> Callable[[], None]:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    bench = Bench("speed", __doc__, argv)
+    bench = Bench("speed", __doc__, argv, has_device=True)
+    if bench.device.type != "cpu":
+        return speed_on_gpu.run(bench)
     optimizers, scratch = dict(OPTIMIZERS), tempfile.TemporaryDirectory()
     if commit := bench["beside"]:
         try:
@@ -118,8 +95,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     for axes, model in zip(panels, bench.progress(bench["models"]), strict=False):
         widths = model["widths"] * model.get("repeat", 1)
         sizes = [p.numel() for p in perceptron(widths).parameters()]
-        steps = {name: step_alone(make, widths) for name, make in optimizers.items()}
-        steps |= {f"{name}, float64": step_alone(OPTIMIZERS[name], widths, torch.float64) for name in ("SGD", "QSGNHT")}
+        steps = {name: step_alone(make, perceptron(widths)) for name, make in optimizers.items()}
+        steps |= {
+            f"{name}, float64": step_alone(OPTIMIZERS[name], perceptron(widths).double()) for name in ("SGD", "QSGNHT")
+        }
         seconds = side_by_side(steps, bench["rounds"], model["calls"])
         ratios = {name: time / seconds["SGD"] for name, time in seconds.items()}
         label = f"{sum(sizes):,} in {len(sizes)} tensors"

@@ -1,3 +1,4 @@
+import functools
 import math
 import os
 import subprocess
@@ -5,10 +6,16 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
+import numba
+import numpy as np
 import torch
 from torch import nn
 
 import qsgmc
+from qsgmc.langevin.backends.numba_cpu import threefry
+from qsgmc.langevin.backends.triton_gpu import TritonBackend
+from qsgmc.langevin.choice import Choice
+from qsgmc.langevin.rows import Rows
 from qsgmc.mass import LogNormal, Mixture
 from qsgmc.priors import Lp, Normal, Prior
 
@@ -50,6 +57,28 @@ def assert_same(first, second):
             assert_same(a, b)
     else:
         assert first == second
+
+
+@numba.njit
+def _fill(out, first, stream, step, key):
+    for block in range(len(out)):
+        threefry.fill_normals(out[block], threefry.BLOCK, first + block, stream, step, key, (0, 0, 0))
+
+
+def kernel_normals(size, seed=0, tensor=0, step=0, stream=0, shard=0, first=0):
+    """The CPU kernel's, from value `first` on."""
+    key = tuple(map(np.uint32, (seed, 0, tensor, shard)))
+    out = np.zeros((-(-size // threefry.BLOCK), threefry.BLOCK), np.float32)
+    _fill(out, first // threefry.BLOCK, stream, step, key)
+    return torch.from_numpy(out).flatten()[:size]
+
+
+def as_a_gpu(monkeypatch):
+    """The interpreter stands in for a GPU that no sampler has used. There is no CPU kernel there."""
+    monkeypatch.setattr("qsgmc.langevin.backends.numba_cpu.NumbaBackend.options", ())
+    monkeypatch.setattr(Rows, "listed", property(lambda _: False, lambda *_: None), raising=False)
+    monkeypatch.setattr(Choice, "_is_interpreted", staticmethod(lambda _: False))
+    monkeypatch.setattr(TritonBackend, "_try", classmethod(functools.cache(TritonBackend._try.__wrapped__)))
 
 
 def closure_of(energy, x):

@@ -30,6 +30,24 @@ MUTANTS = {
         "False",
         "langevin/test_health.py -k expert",
     ),
+    "triton: chains share their noise": (
+        "langevin/backends/triton_gpu/kernels.py",
+        "tl.load(words + HEAD.shard) + tl.load(row + ROW.chain)",
+        "tl.load(words + HEAD.shard)",
+        "langevin/backends/test_triton_gpu.py -k 'steps and chains'",
+    ),
+    "triton: offsets have 32 bits": (
+        "langevin/backends/triton_gpu/values.py",
+        "return first, offsets,",
+        "return first.to(tl.uint32), offsets,",
+        "langevin/backends/test_triton_costs.py -k 64_bits",
+    ),
+    "triton: half of a chunk goes unchecked": (
+        "langevin/backends/triton_gpu/kernels.py",
+        "tl.abs(other)",
+        "tl.abs(one)",
+        "langevin/backends/test_triton_gpu.py -k bad_gradient",
+    ),
     "no thermostat under a diagonal mass": (
         "langevin/diagonal.py",
         "piece.spread(self._thermostats",

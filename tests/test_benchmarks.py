@@ -5,9 +5,11 @@ import torch
 from helpers import ROOT
 
 import qsgmc
-from benchmarks import airfoil_gradient, tasks
+from benchmarks import airfoil_gradient, harness, speed, speed_on_gpu, tasks
+from qsgmc.langevin import fleet
 
 NAMES = sorted(path.stem for path in (ROOT / "configs" / "benchmarks").glob("*.toml"))
+NAMES.remove("kernel_code")  # test_triton_builds.py runs all of it
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -21,6 +23,37 @@ def test_quick_mode_writes_a_table_and_a_picture(name, tmp_path, data):
     assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
     with pytest.raises(SystemExit):
         main(arguments)
+
+
+def test_the_gpu_benchmark_checks_the_kernel_and_then_times_it(tmp_path, monkeypatch, capsys):
+    pytest.importorskip("triton")
+    device = "cuda" if torch.cuda.is_available() else "cpu"
+    monkeypatch.setattr(speed_on_gpu, "DTYPES", [torch.float32])
+
+    def run(out):
+        speed_on_gpu.run(harness.Bench("speed", None, ["--quick", "--device", device, "--out", str(out)], True))
+
+    run(tmp_path / "sound")
+    assert "| Adam, fused |" in capsys.readouterr().out
+    monkeypatch.setattr(fleet, "Key", lambda seed, shard, step: (seed + 1, shard, step))
+    with pytest.raises(SystemExit):
+        run(tmp_path / "broken")
+    with pytest.raises(SystemExit):
+        speed.main(["--device", "cuda:99"])
+    printed = capsys.readouterr()
+    assert "Adam" not in printed.out and "does not take" in printed.err and "not available" in printed.err
+
+
+def test_a_timing_counts_the_work_that_a_device_has_left(monkeypatch):
+    clock, queued = [0], [100]
+    monkeypatch.setattr(harness.time, "perf_counter", lambda: clock[0])
+
+    def wait():
+        while queued:
+            clock[0] += queued.pop()
+
+    actions = {"short": lambda: queued.append(1), "long": lambda: queued.append(5)}
+    assert harness.side_by_side(actions, 1, 3, wait) == {"short": 1, "long": 5}
 
 
 def test_the_airfoil_gradient_is_autograds():

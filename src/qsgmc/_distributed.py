@@ -54,6 +54,12 @@ class Ranks:
         dist.broadcast(shifted, group=self.group, group_src=0)
         return int(shifted) + 2**63
 
+    def any(self, flag: bool, device: torch.device) -> bool:
+        """Whether it is true on any rank. Among several, this waits for `device`."""
+        if self.group is None or not _serves(self.group, device):
+            return flag
+        return bool(self.mean(torch.full((), float(flag), dtype=torch.float32, device=device)))
+
     def mean(self, values: Tensor) -> Tensor:
         """The mean over ranks. A group that cannot carry these tensors has not averaged their gradients either."""
         if self.group is None or not _serves(self.group, values.device):
@@ -135,3 +141,9 @@ class Shards(NamedTuple):
         for dim in self.dims:
             dist.all_reduce(total, group=self.mesh.get_group(dim))
         return total.to(values.device)
+
+    def reduce_in_place(self, values: Tensor, largest: bool = False) -> None:
+        """To the sum over all shards, or the largest, for `values` on the mesh's device."""
+        for dim in self.dims:
+            assert self.mesh is not None
+            dist.all_reduce(values, dist.ReduceOp.MAX if largest else dist.ReduceOp.SUM, self.mesh.get_group(dim))

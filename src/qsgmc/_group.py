@@ -1,11 +1,13 @@
 """A parameter group, as torch holds it: a dict. Each sampler has only the options that it takes."""
 
-from typing import TypedDict
+from typing import Literal, TypeAlias, TypedDict
 
 from torch import Tensor
 
 from .mass import Mass
 from .priors import Prior
+
+Fused: TypeAlias = bool | Literal["triton"] | None
 
 
 class Group(TypedDict, total=False):
@@ -24,7 +26,7 @@ class Group(TypedDict, total=False):
     momentum: float
     refresh: float
     thermostat_mass: float
-    fused: bool | None
+    fused: Fused
     noise_share: float
     # The steps of their warm-up so far, and the `lr` and `temperature / num_data` that it tunes for.
     warmed: int

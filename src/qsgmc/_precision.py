@@ -3,15 +3,17 @@
 import torch
 from torch import Tensor
 
+_WITHOUT_FLOAT64 = {"mps"}
+
 
 def widest(device: torch.device) -> torch.dtype:
     """float64 wherever the device has it."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
 
 
 def exact(values: Tensor) -> Tensor:
     """`values` in float64, moved to the CPU only from a device that has none."""
-    return values.cpu().double() if values.device.type == "mps" else values.double()
+    return values.cpu().double() if values.device.type in _WITHOUT_FLOAT64 else values.double()
 
 
 def working(dtype: torch.dtype) -> torch.dtype:

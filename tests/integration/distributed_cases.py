@@ -1,5 +1,6 @@
 """Runs on each of two ranks. Every case's outcome goes to a file that `test_distributed.py` reads."""
 
+import importlib.util
 import json
 import math
 import sys
@@ -13,13 +14,14 @@ import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
-from helpers import ALL_SETUPS, Job, assert_matches, assert_same
+from helpers import ALL_SETUPS, Job, as_a_gpu, assert_matches, assert_same
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
 import qsgmc
+from qsgmc.langevin.backends.triton_gpu import trial
 from qsgmc.mass import Fixed
 from qsgmc.priors import Normal, Prior
 
@@ -215,6 +217,46 @@ def fsdp_with_a_mask_and_priors_is_one_process(variant, folder):
     expected = dict(alone.run(10).model.state_dict())
     torch.testing.assert_close({k: v[0, -1] for k, v in job.collector.samples.items()}, expected)
     torch.testing.assert_close(job.sampler.stats, alone.sampler.stats, rtol=1e-4, atol=1e-9, equal_nan=True)
+
+
+@case("triton")
+def fsdp_shards_take_the_cpu_kernels_steps_in_the_gpu_kernel(fused, folder):
+    if torch.cuda.is_available() or not importlib.util.find_spec("triton"):
+        pytest.skip("needs Triton's interpreter")
+
+    def run(fused):
+        # The last layer leaves one rank without values.
+        job = spread("QSGNHT", shard, sampler=lambda p: qsgmc.QSGNHT(p, num_data=32, warmup=4, fused=fused, seed=1))
+        with warnings.catch_warnings(action="ignore"):
+            return job.run(7)
+
+    found, known = run(fused), run(True)
+    torch.testing.assert_close(dict(found.collector.samples), dict(known.collector.samples), rtol=1e-4, atol=1e-4)
+    torch.testing.assert_close(found.sampler.stats, known.sampler.stats, rtol=1e-3, atol=1e-4)
+    before = [p.to_local().clone() for p in found.model.parameters()]
+    found.closure()
+    if dist.get_rank() == 1:
+        found.model[0].bias.grad.to_local()[0] = math.nan
+    with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as all_reduce:
+        found.sampler.step()
+    assert all_reduce.call_count == 2 and all(
+        map(torch.equal, before, (p.to_local() for p in found.model.parameters()))
+    )
+    with pytest.raises(FloatingPointError, match="parameter 1"):
+        found.sampler.state_dict()
+
+
+@case("triton")
+def a_kernel_that_fails_on_one_rank_runs_on_none(_, folder):
+    if torch.cuda.is_available() or not importlib.util.find_spec("triton"):
+        pytest.skip("needs Triton's interpreter")
+    with pytest.MonkeyPatch.context() as patch:
+        as_a_gpu(patch)
+        # The first rank passes, and the second must not leave it waiting.
+        patch.setattr(trial, "run", lambda *_: "it is broken" if dist.get_rank() else None)
+        with pytest.warns(qsgmc.SamplerWarning, match="it is broken" if dist.get_rank() else "another rank"):
+            job = spread("QSGNHT", nn.parallel.DistributedDataParallel).run(3)
+    assert_same(*gathered(job.model.module.state_dict()))
 
 
 @case("QSGNHT", "QHMC")

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import weakref
 from collections import Counter
 
 import pytest
@@ -237,37 +236,3 @@ def test_no_copy_to_the_device_may_outlive_its_source(monkeypatch):
         for _ in range(6):
             sampler.step()
     assert copies and not any(copies) and len(copies) < 3
-
-
-class Temporaries(TorchDispatchMode):
-    """The most bytes that the tensors made under it held at one time."""
-
-    def __init__(self):
-        super().__init__()
-        self.sizes, self.peak = weakref.WeakKeyDictionary(), 0
-
-    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-        result = op(*args, **(kwargs or {}))
-        given = {id(t.untyped_storage()) for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)}
-        for made in tree_leaves(result):
-            if isinstance(made, torch.Tensor) and id(storage := made.untyped_storage()) not in given:
-                self.sizes[storage] = storage.nbytes()
-        self.peak = max(self.peak, sum(self.sizes.values()))
-        return result
-
-
-@pytest.mark.parametrize("options", [{"prior": Lp(1)}, {"mass": LogNormal(diagonal=True)}], ids=["Lp", "diagonal"])
-def test_temporaries_do_not_grow_with_the_model(options, monkeypatch):
-    monkeypatch.setattr(noise, "generator", lambda *_: None)
-
-    def peak(rows):
-        params = [torch.empty(n, 4096, device="meta", dtype=torch.bfloat16, requires_grad=True) for n in (1, rows)]
-        for p in params:
-            p.grad = torch.empty_like(p)
-        sampler = QSGNHT(params, num_data=1, seed=0, **options)
-        sampler.step()
-        with Temporaries() as temporaries:
-            sampler.step()
-        return temporaries.peak
-
-    assert 2**20 < peak(128_256) < min(1.05 * peak(12_000), 2**30)

@@ -104,7 +104,7 @@ def test_freed_memory_is_an_error_and_no_crash(victim, left, fused):
     ("weights", "fused", "message"),
     [
         (Opaque(torch.ones(3)), None, "is a Opaque"),
-        (Wrapper(torch.ones(3)), True, "fused=True needs plain"),
+        (Wrapper(torch.ones(3)), True, "fused=True needs .* plain"),
         (torch.ones(1).expand(3), None, "share memory"),
     ],
     ids=["opaque", "wrapper", "expanded"],

@@ -10,7 +10,7 @@ from torch import Tensor
 from .. import _prior_terms as prior_terms
 from .._distributed import Ranks
 from .._group import Group
-from .._precision import exact
+from .._precision import exact, widest
 from ..priors import Lp, Prior, needs_start, power_law
 from . import lp_map
 from .leapfrog import Point
@@ -172,7 +172,7 @@ class Potential:
             wanted = f"one loss for each chain, shape ({self._chains},)" if self._chains else "a single loss"
             raise ValueError(f"the closure must return {wanted}, got shape {tuple(loss.shape)}")
         self.loss_dtype = loss.dtype
-        loss = exact(loss.detach()).to("cpu" if device.type == "mps" else device, copy=True)
+        loss = exact(loss.detach()).to(device if widest(device) is torch.float64 else "cpu", copy=True)
         # Each rank's loss is its own, and all ranks must make one decision.
         return self._ranks.mean(loss.reshape(self.rows))
 

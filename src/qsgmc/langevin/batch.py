@@ -1,6 +1,7 @@
 """Tensors that take a step together: the rule's coefficients go to their backend, and its sums come back."""
 
-from functools import partial
+from collections.abc import Sequence
+from functools import cached_property, partial
 from operator import mul, truediv
 
 import torch
@@ -8,7 +9,8 @@ from torch import Tensor
 
 from .._group import Group
 from . import masses, rule, warmup
-from .backends.base import Backend, Key, Scaling
+from .backends.base import DrivenBackend, Key, Scaling
+from .backends.resident import FAULT
 from .elementwise import Values
 from .learned import LearnedStep
 from .members import Member, Members
@@ -20,10 +22,10 @@ from .warmup import Stage
 class Batch(Members):
     """Members with one backend, under a scalar mass or none."""
 
-    def __init__(self, group: Group, members: list[Member], backend: type[Backend]) -> None:
+    def __init__(self, group: Group, members: list[Member], backend: type[DrivenBackend]) -> None:
         super().__init__(group, members)
         weights = members[0].slot.weights
-        self._rows = Rows(weights, group["chains"])
+        self._rows = Rows(weights, group)
         self.backend = backend([member.slot for member in members], self._rows)
         self._shard, self.on_cpu = self.shards.number, weights.is_cpu
         self._counts = self._rows.join([member.moving for member in members])
@@ -35,7 +37,13 @@ class Batch(Members):
         # What the last pace rested on, the masses that this names by id, and the result.
         self._paced: tuple[tuple[object, ...], tuple[Values, Values], tuple[Pace, float, Row]] | None = None
 
-    def move(self, gradients: list[Tensor], seed: int, step: int, healthy: Tensor | None) -> list[Row]:
+    @cached_property
+    def marks(self) -> Tensor:
+        """What a fault in each member puts into a `Gate`. It is made on the device, since a copy would wait."""
+        marks = [torch.full((), FAULT - m.slot.number, dtype=torch.int32, device=self.device) for m in self.members]
+        return torch.stack(marks)
+
+    def move(self, gradients: Sequence[Tensor], seed: int, step: int, healthy: Tensor | None) -> list[Row]:
         """Take the step, unless `healthy` is false. Returns this rank's sums, if there are any for `settle`."""
         group, key = self.group, Key(seed, self._shard, step)
         scaling = None if self._learned is None else self._learned.scaling()
@@ -47,12 +55,12 @@ class Batch(Members):
                 state["started"] = True
             # Its kicks do no work that could be told from the noise.
             return [*sums[:4], self._rows.filled(0.0, len(gradients))] if scaling else []
-        on = self._thermostat_is_on = rule.has_thermostat(group) and (not scaling or warmup.thermostat_is_on(group))
+        on = self._thermostat_is_on = warmup.thermostat_is_on(group)
         self._thermostats = self._rows.join([state["thermostat"] for state in self.states]) if on else self._ones
         return self._move_with_momentum(gradients, scaling, key, healthy)
 
     def _move_with_momentum(
-        self, gradients: list[Tensor], scaling: Scaling | None, key: Key, healthy: Tensor | None
+        self, gradients: Sequence[Tensor], scaling: Scaling | None, key: Key, healthy: Tensor | None
     ) -> list[Row]:
         group, last = self.group, self.last_step_size()
         if scaling or self._rows.chains:

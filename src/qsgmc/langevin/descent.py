@@ -1,5 +1,7 @@
 """The first part of a warm-up: Adam, on the loss and the prior together, in torch operations."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -18,16 +20,14 @@ class DescentBatch(Batch):
     backend: TorchBackend
 
     @torch.no_grad()
-    def move(self, gradients: list[Tensor], seed: int, step: int, healthy: Tensor | None) -> list[Row]:
+    def move(self, gradients: Sequence[Tensor], seed: int, step: int, healthy: Tensor | None) -> list[Row]:
         prior, joined, sizes = self.prior(), self.states[0]["joined"], self.backend.zeros()
         how = warmup.descent(self.group, step + 1 - joined)
         gate = None if healthy is None else healthy.to(self.backend.dtype)
         for flat in self.backend.flats(gradients):
             _descend(flat, total_gradient(flat, prior, healthy), how, gate)
             if how.is_last:
-                flat.piece.add(
-                    sizes, flat.piece.squares(flat.weights if flat.mask is None else flat.weights * flat.mask)
-                )
+                flat.piece.add_squares(sizes, flat.weights if flat.mask is None else flat.weights * flat.mask)
         for state in self.states:
             state["started"] = True
             if how.is_last:

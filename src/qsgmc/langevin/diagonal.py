@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -11,9 +12,9 @@ from .._distributed import local, local_part
 from .._group import Group
 from ..mass import LogNormal, Mixture
 from . import masses, rule
-from .backends.base import Backend, Key, Scaling
+from .backends.base import DrivenBackend, Key, Scaling
 from .backends.torch_ops import TorchBackend
-from .backends.torch_ops.arithmetic import Flat, advance
+from .backends.torch_ops.arithmetic import Factors, Flat, advance, learned_factors
 from .batch import Batch
 from .members import Member
 from .rows import Row, each
@@ -24,7 +25,7 @@ class DiagonalBatch(Batch):
 
     backend: TorchBackend
 
-    def __init__(self, group: Group, members: list[Member], backend: type[Backend]) -> None:
+    def __init__(self, group: Group, members: list[Member], backend: type[DrivenBackend]) -> None:
         super().__init__(group, members, backend)
         self._law = group["mass"]
         # The law's vectors go to the device once, as a tensor for each member.
@@ -58,7 +59,7 @@ class DiagonalBatch(Batch):
 
     @torch.no_grad()
     def _move_with_momentum(
-        self, gradients: list[Tensor], scaling: Scaling | None, key: Key, healthy: Tensor | None
+        self, gradients: Sequence[Tensor], scaling: Scaling | None, key: Key, healthy: Tensor | None
     ) -> list[Row]:
         group, backend, dtype, last = self.group, self.backend, self.backend.dtype, self.last_step_size()
         if group["mass"] is not self._law:
@@ -67,7 +68,7 @@ class DiagonalBatch(Batch):
             if not isinstance(state["step_size"], Tensor):
                 state["step_size"] = torch.empty_like(state["momentum"])
         step_sizes = [local(state["step_size"]) for state in self.states]  # type: ignore[arg-type]
-        normals, prior = backend.normals(noise.STEP, key), self.prior()
+        normals, prior, learned = backend.normals(noise.STEP, key), self.prior(), learned_factors(scaling, key.step)
         mass_normals = backend.normals(noise.MASS, key._replace(step=key.step // group["path_length"]))
         sums = [backend.zeros() for _ in range(6 if backend.measures else 3)]
         for flat in backend.flats(gradients):
@@ -83,7 +84,10 @@ class DiagonalBatch(Batch):
             friction, decay, spread = rule.damping(
                 pace.friction, pace.coupling, pace.tau, piece.spread(self._thermostats, dtype)
             )
-            kicked, moved, measures = advance(flat, pace, decay, spread, prior, scaling, key.step, normals, healthy)
+            factors = Factors(pace.kick, decay, spread, pace.step_size / 2, *(piece.spread(r, dtype) for r in learned))
+            kicked, moved, measures = advance(
+                flat, pace, factors.gated(healthy, dtype), prior, scaling, normals, healthy
+            )
             kinetic = rule.kinetic(kicked.square_(), moved.square(), friction)
             # The pull in two parts, which are both sizes.
             heat, need = rule.pull(pace.coupling, pace.tau or 1.0, kinetic, 0), rule.pull(pace.coupling, 1.0, 0, -1)

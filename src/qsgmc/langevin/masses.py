@@ -82,6 +82,24 @@ class ScalarMasses:
         return found
 
 
+class HostMasses:
+    """As `ScalarMasses`, with a float for each chain, and no torch operation."""
+
+    def __init__(self, chains: int | None) -> None:
+        self._chains = [(chain,) for chain in range(chains)] if chains else [()]
+        self._law: Mass | None = None
+        self._drawn: dict[tuple[int, int], list[float]] = {}
+
+    def at(self, group: Group, seed: int, step: int) -> list[float]:
+        law, path = group["mass"], step // group["path_length"]
+        if law is not self._law:
+            self._law, self._drawn = law, {}
+        if (seed, path) not in self._drawn:
+            self._drawn.pop((seed, path - 2), None)
+            self._drawn[seed, path] = [float(draw_on_host(law, seed, path, *chain)) for chain in self._chains]
+        return self._drawn[seed, path]
+
+
 def typical(law: Mass, select: Select = lambda value: value) -> float | Tensor:
     """The middle of a law: a log-normal's median, or a mixture's geometric mean."""
     if isinstance(law, Fixed):

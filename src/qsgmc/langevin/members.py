@@ -1,5 +1,7 @@
 """Parameters that share their options and their history, and their gradients."""
 
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -23,6 +25,11 @@ class Member(NamedTuple):
     moving: Entry
 
 
+def needs_force(group: Group) -> bool:
+    """Whether the prior is not just a few numbers, so that its force is a tensor of its own."""
+    return group["prior"] is not None and power_law(group["prior"]) is None
+
+
 class Members:
     """They have one group, device, dtype, sharding and history."""
 
@@ -32,15 +39,27 @@ class Members:
         self.states = [member.state for member in members]
         self.parameters = [member.parameter for member in members]
 
+    @cached_property
+    def _zero(self) -> Tensor:
+        return torch.zeros((), dtype=self.members[0].slot.weights.dtype, device=self.device)
+
+    def is_missing(self, gradient: Tensor) -> bool:
+        return gradient._base is self._zero
+
     def gradients(self) -> list[Tensor]:
         """This rank's gradients, with the force of any prior that is not a few numbers. A missing one is zero."""
-        prior = self.group["prior"]
-        gradients = [torch.zeros_like(p) if (g := p.grad) is None else g for p in self.parameters]
-        if self.shards.mesh is not None:
-            gradients = [_local_gradient(g, p) for g, p in zip(gradients, self.parameters, strict=True)]
-        if prior is None or power_law(prior) is not None:
-            return gradients
-        return [self._with_force(g, prior, m) for g, m in zip(gradients, self.members, strict=True)]
+        gradients = [p.grad for p in self.parameters]
+        if self.shards.mesh is not None or needs_force(self.group) or any(g is None for g in gradients):
+            return [self.gradient(index) for index in range(len(gradients))]
+        return gradients  # type: ignore[return-value]
+
+    def gradient(self, index: int) -> Tensor:
+        member, prior = self.members[index], self.group["prior"]
+        if (gradient := member.parameter.grad) is None:
+            gradient = self._zero.expand(member.slot.weights.shape)
+        elif self.shards.mesh is not None:
+            gradient = _local_gradient(gradient, member.parameter)
+        return self._with_force(gradient, prior, member) if prior is not None and needs_force(self.group) else gradient
 
     @torch.no_grad()
     def _with_force(self, gradient: Tensor, prior: Prior, member: Member) -> Tensor:
@@ -63,6 +82,19 @@ class Members:
     def last_step_size(self) -> float | Tensor | None:
         first = self.states[0]
         return first["step_size"] if first.get("primed", first["started"]) else None
+
+
+class OnDemand(Sequence[Tensor]):
+    """The gradients of `members`, each from `make` whenever it is asked for."""
+
+    def __init__(self, members: Members, make: Callable[[Members, int], Tensor]) -> None:
+        self._members, self._make = members, make
+
+    def __len__(self) -> int:
+        return len(self._members.members)
+
+    def __getitem__(self, index: int) -> Tensor:  # type: ignore[override]
+        return self._make(self._members, range(len(self))[index])
 
 
 @torch.no_grad()

@@ -1,6 +1,7 @@
 """The plan of a step: which tensors move, in which batches, on which backends. It is kept until one of them changes."""
 
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -12,18 +13,22 @@ from .._precision import widest
 from ..priors import needs_start
 from . import masses, warmup
 from . import state as tensor_state
-from .backends import base as backends
-from .backends.base import Slot
+from .backends.base import Backend, DrivenBackend, Slot
+from .backends.resident import Gate, ResidentBackend
 from .backends.torch_ops import TorchBackend
 from .batch import Batch
+from .choice import Choice
 from .descent import DescentBatch
 from .diagonal import DiagonalBatch
-from .members import Member
+from .fleet import Fleet
+from .members import Member, Members, OnDemand, needs_force
 from .rows import Entry, Row
 from .state import States, TensorState
 from .warmup import Stage
 
 _NO_STATE: TensorState = {}
+# Beyond this many values, the torch path works out a prior's forces twice, rather than hold them all.
+_MOST_FORCES = 2**24
 
 
 def _stays(group: Group) -> bool:
@@ -44,7 +49,7 @@ def _signature(groups: list[Group], states: States, started: set[int]) -> list[o
         found += (
             (id(group), group["lr"] > 0, group["fused"], "mass" in group and masses.is_diagonal(group["mass"])),
             (
-                prior is not None and needs_start(prior),
+                prior is not None and (needs_start(prior), needs_force(group)),
                 group["chains"],
                 group["warmup"],
                 group["warmup"] and warmup.stage(group),
@@ -78,12 +83,14 @@ def _tensor(row: Row) -> Tensor:
 class Plan:
     """Making one changes nothing: the states that it needs anew wait in `new_states`."""
 
-    def __init__(self, groups: list[Group], states: States, describe: Callable[[int], str]) -> None:
+    def __init__(self, groups: list[Group], states: States, describe: Callable[[int], str], choice: Choice) -> None:
         self._started = {id(parameter) for parameter, state in states.items() if state.get("started")}
         self._signature, self._describe = _signature(groups, states, self._started), describe
         self._alive = [(group, dict(group), list(group["params"])) for group in groups], list(states.values())
         self.new_states: dict[Tensor, TensorState] = {}
-        self.batches: list[Batch] = []
+        self.driven: list[Batch] = []
+        self._choice = choice
+        self._resident: dict[tuple[type[ResidentBackend], torch.device, torch.dtype, Shards], list[Members]] = {}
         # Tensors with different histories go in different batches, and one step later belong together.
         self._lasts = True
         first = 0
@@ -92,8 +99,19 @@ class Plan:
             if group["lr"] > 0:
                 self._sort(group, [member for member in members if member])
             first += len(members)
+        self._fleets = [Fleet(batches, key[0]) for key, batches in self._resident.items()]
+        self.batches: list[Members] = [*self.driven, *(batch for fleet in self._fleets for batch in fleet.batches)]
+        # The devices whose faults are not known at once.
+        self.gated = {batch.device for batch in self.driven if not batch.on_cpu} | {f.device for f in self._fleets}
+        # Shards would make their calls to each other at different times.
+        forced = [
+            b
+            for b in self.driven
+            if isinstance(b.backend, TorchBackend) and needs_force(b.group) and b.shards.mesh is None
+        ]
+        self._on_demand = forced if sum(p.numel() for b in forced for p in b.parameters) > _MOST_FORCES else []
         self._sharded: dict[tuple[Shards, torch.device], list[int]] = {}
-        for index, batch in enumerate(self.batches):
+        for index, batch in enumerate(self.driven):
             if batch.shards.dims:
                 self._sharded.setdefault((batch.shards, batch.device), []).append(index)
 
@@ -103,9 +121,10 @@ class Plan:
         for batch in self.batches:
             if batch.shards.mesh is not None and any(_shard(m.parameter) is not m.slot.weights for m in batch.members):
                 return False
-            if not batch.backend.is_current():
+        for driven in self.driven:
+            if not driven.backend.is_current():
                 return False
-        return True
+        return not self._fleets or all(fleet.is_current() for fleet in self._fleets)
 
     @torch.no_grad()
     def _member(self, number: int, parameter: Tensor, group: Group, state: TensorState | None) -> Member | None:
@@ -150,47 +169,59 @@ class Plan:
 
     def _sort(self, group: Group, members: list[Member]) -> None:
         batches: dict[tuple[object, ...], list[Member]] = {}
-        kinds: dict[tuple[object, ...], tuple[type[Batch], type[backends.Backend]]] = {}
+        kinds: dict[tuple[object, ...], tuple[type[Batch], type[Backend]]] = {}
         histories, descends = set(), warmup.stage(group) is Stage.DESCENT
-        for member in members:
+        # On an accelerator the small tensors go side by side, so that they can share their launches.
+        for member in sorted(members, key=lambda member: 0 if member.slot.weights.is_cpu else member.parameter.numel()):
             slot, last = member.slot, member.state.get("step_size")
             diagonal = isinstance(last, Tensor) or ("mass" in group and masses.is_diagonal(group["mass"]))
-            backend = backends.choose(slot, group["chains"], False if diagonal else group["fused"])
-            if backend is None or (group["fused"] and diagonal):
-                raise ValueError(
-                    "fused=True needs plain float32 CPU weights without gaps in memory, and a scalar mass; "
-                    f"{self._describe(slot.number)} is {slot.weights.dtype} on {slot.weights.device}. "
-                    "fused=None picks the path that applies"
-                )
+            backend = self._choice.backend(slot, group, diagonal, self._describe)
             state = member.state
             histories.add(
                 history := (state["started"], state.get("primed"), Tensor if isinstance(last, Tensor) else last)
             )
             where = (slot.weights.device, slot.weights.dtype, Shards.of(member.parameter))
-            key = (*where, state["joined"]) if descends else (*where, backend, history)
+            if descends and not issubclass(backend, ResidentBackend):
+                backend = TorchBackend
+            key: tuple[object, ...] = (*where, backend, state["joined"] if descends else history)
             batches.setdefault(key, []).append(member)
-            kinds[key] = (DescentBatch, TorchBackend) if descends else (DiagonalBatch if diagonal else Batch, backend)
+            kinds[key] = DescentBatch if descends else DiagonalBatch if diagonal else Batch, backend
             self._lasts &= len(histories) == 1 and not (diagonal and not masses.is_diagonal(group["mass"]))
-        self.batches += [kind(group, batches[key], backend) for key, (kind, backend) in kinds.items()]
+        for key, (kind, backend) in kinds.items():
+            if issubclass(backend, DrivenBackend):
+                self.driven.append(kind(group, batches[key], backend))
+            elif issubclass(backend, ResidentBackend):
+                batch = Members(group, batches[key])
+                dtype = batch.members[0].slot.weights.dtype
+                self._resident.setdefault((backend, batch.device, dtype, batch.shards), []).append(batch)
 
-    def gradients(self) -> list[list[Tensor]]:
+    def gradients(self) -> list[Sequence[Tensor]]:
         """For each batch."""
-        return [batch.gradients() for batch in self.batches]
+        if not self._on_demand:
+            return [batch.gradients() for batch in self.batches]
+        # The pieces of a tensor follow one another, so its force is from before the first of them moves.
+        make = functools.lru_cache(1)(Members.gradient)
+        return [OnDemand(batch, make) if batch in self._on_demand else batch.gradients() for batch in self.batches]
 
-    def faults(self, gradients: list[list[Tensor]]) -> list[Row]:
-        """For each batch and member, a positive number if its gradient is not finite on some shard, else 0."""
-        found = [batch.backend.check(each) for batch, each in zip(self.batches, gradients, strict=True)]
+    def faults(self, gradients: list[Sequence[Tensor]]) -> list[Row]:
+        """For each driven batch and member, a positive number if its gradient is not finite on some shard, else 0."""
+        rest = iter(gradients)
+        found = [batch.backend.check(next(rest)) for batch in self.driven]
+        for fleet in self._fleets:
+            fleet.locate([next(rest) for _ in fleet.batches])
         return [faults for (faults,) in self._over_shards([[row] for row in found])] if self._sharded else found
 
-    def move(self, gradients: list[list[Tensor]], seed: int, step: int, healthy: Mapping[torch.device, Tensor]) -> None:
-        """Take the step. On an accelerator, `healthy` says whether it may."""
-        sums = [
-            b.move(g, seed, step, None if b.on_cpu else healthy[b.device])
-            for b, g in zip(self.batches, gradients, strict=True)
-        ]
-        for batch, totals in zip(self.batches, self._over_shards(sums), strict=True):
+    def move(self, gradients: list[Sequence[Tensor]], seed: int, step: int, gates: Mapping[torch.device, Gate]) -> None:
+        """Take the step. On an accelerator, its gate says whether it may."""
+        for fleet in self._fleets:
+            fleet.check(seed, step, gates[fleet.device])
+        for fleet in self._fleets:
+            fleet.move(step, gates[fleet.device])
+        healthy = [None if b.on_cpu else gates[b.device].entry[0] == 0 for b in self.driven]
+        sums = [b.move(g, seed, step, may) for b, g, may in zip(self.driven, gradients, healthy, strict=False)]
+        for batch, totals, may in zip(self.driven, self._over_shards(sums), healthy, strict=True):
             if totals:
-                batch.settle(totals, None if batch.on_cpu else healthy[batch.device])
+                batch.settle(totals, may)
 
     def _over_shards(self, results: list[list[Row]]) -> list[list[Row]]:
         """Sum each batch's rows of numbers over its shards, in one all-reduce for all batches that are cut alike."""

@@ -5,6 +5,7 @@ shuffled epochs. The change of a gradient from step to step shows both.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -14,8 +15,7 @@ from .._distributed import local
 from .._group import Group
 from .._precision import widest
 from . import masses, rule, warmup
-from .batch import Batch
-from .members import Member
+from .members import Member, Members
 from .warmup import Tuning
 
 # Watched in each tensor: values spaced evenly, and the largest gradients of either sign at each of the first steps.
@@ -56,7 +56,7 @@ class Probe:
         self._watches: dict[int, _Watch] = {}
 
     @torch.no_grad()
-    def record(self, batches: list[Batch], gradients: list[list[Tensor]]) -> None:
+    def record(self, batches: list[Members], gradients: list[Sequence[Tensor]]) -> None:
         for batch, found in zip(batches, gradients, strict=True):
             if not batch.group["temperature"] or not warmup.is_over(batch.group):
                 continue

@@ -10,6 +10,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
+from .._group import Group
 from .._precision import widest
 from .elementwise import Values
 
@@ -21,8 +22,10 @@ Entry: TypeAlias = float | Tensor
 class Rows:
     """Makes the rows for tensors on the device of `like`."""
 
-    def __init__(self, like: Tensor, chains: int | None) -> None:
-        self.device, self.chains, self.listed = like.device, chains, like.is_cpu and chains is None
+    def __init__(self, like: Tensor, group: Group) -> None:
+        self.device, self.chains = like.device, group["chains"]
+        # Triton's interpreter treats the CPU as an accelerator.
+        self.listed = like.is_cpu and self.chains is None and group["fused"] != "triton"
 
     def entry(self, value: float) -> Entry:
         shape = (self.chains,) if self.chains else ()

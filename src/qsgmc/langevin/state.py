@@ -67,7 +67,7 @@ def _is_warming(group: Group) -> bool:
 @torch.no_grad()
 def new(parameter: Tensor, group: Group) -> TensorState:
     state: TensorState = {"started": False}
-    entry = Rows(parameter, group["chains"]).entry
+    entry = Rows(parameter, group).entry
     if working(parameter.dtype) is not parameter.dtype:
         state["master"] = _blank(parameter).copy_(parameter)
     if needs_start(group["prior"]):

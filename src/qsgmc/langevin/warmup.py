@@ -17,7 +17,7 @@ from typing import NamedTuple
 from .._group import Group
 from ..priors import power_law
 from .elementwise import Values, at_least, at_most, exp
-from .rule import tau_of
+from .rule import has_thermostat, tau_of
 
 # Below this many steps there is no time to descend and to steer.
 SHORTEST = 200
@@ -238,5 +238,7 @@ def steer(
 
 
 def thermostat_is_on(group: Group) -> bool:
-    """It waits until the weights have warmed up, or it would wind up on the way."""
-    return 2 * group["warmed"] >= group["warmup"] + descent_steps(group)
+    """In a warm-up it waits until the weights have warmed up, or it would wind up on the way."""
+    return has_thermostat(group) and (
+        not group["warmup"] or 2 * group["warmed"] >= group["warmup"] + descent_steps(group)
+    )

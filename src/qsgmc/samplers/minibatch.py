@@ -12,6 +12,7 @@ from .._distributed import is_sharded
 from .._group import Group
 from ..langevin import state as tensor_state
 from ..langevin import warmup
+from ..langevin.choice import Choice
 from ..langevin.diagnostics import Readout
 from ..langevin.faults import FaultLog
 from ..langevin.health import Finding, Health, judge_warmup
@@ -44,7 +45,8 @@ class MinibatchSampler(Sampler):
         super()._forget()
         self._plan: Plan | None = None
         self._faults, self._health = FaultLog(), Health()
-        self._warmup_to_judge = False
+        self._choice = Choice()
+        self._warmup_to_judge = self._ranks_agree = False
 
     def _check_parameter(self, parameter: Tensor, group: Group) -> None:
         super()._check_parameter(parameter, group)
@@ -63,8 +65,10 @@ class MinibatchSampler(Sampler):
             with torch.enable_grad():
                 loss = closure()
         plan = self._plan if self._plan is not None and self._plan.holds(groups, self.state) else self._new_plan()
+        if not self._ranks_agree and (plan.gated or self._choice.fell_back):
+            plan = self._agree_with_ranks(plan)
         step, gradients = groups[0]["step"], plan.gradients()
-        healthy = self._faults.screen(step + 1, plan.batches, plan.faults(gradients), self._fault)
+        gates = self._faults.screen(step + 1, plan.driven, plan.faults(gradients), plan.gated, self._fault)
         self.state.update(plan.new_states)
         if not plan.batches:
             return loss
@@ -73,14 +77,14 @@ class MinibatchSampler(Sampler):
             warmup.prepare(group)
         if self._health.probe is not None:
             self._health.probe.record(plan.batches, gradients)
-        plan.move(gradients, self._seed(plan.batches[0].device), step, healthy)
+        plan.move(gradients, self._seed(plan.batches[0].device), step, gates)
         for group in groups:
             group["step"] = step + 1
         for group in warming:
             self._count_warmup(group)
         if (step + 1) % CHECK_EVERY == 0:
             self._check_health()
-        elif self._warmup_to_judge and not healthy:  # on the CPU there is no wait to put off
+        elif self._warmup_to_judge and not gates:  # on the CPU there is no wait to put off
             self._judge_warmup()
         return loss
 
@@ -89,8 +93,19 @@ class MinibatchSampler(Sampler):
         for parameter, group in self._parameters():
             self._check_parameter(parameter, group)
         self._health.note_lrs(self._groups)
-        self._plan = Plan(self._groups, self.state, self._describe)
+        self._plan = Plan(self._groups, self.state, self._describe, self._choice)
+        if self._choice.warning:
+            self._warn_once("kernel", self._choice.warning)
         return self._plan
+
+    def _agree_with_ranks(self, plan: Plan) -> Plan:
+        """Once: if the GPU kernel cannot run on one rank, it runs on none."""
+        self._ranks_agree = True
+        device = min(plan.gated or {plan.batches[0].device}, key=str)
+        if self._ranks.any(self._choice.fell_back, device) and not self._choice.fell_back:
+            self._choice.fall_back()
+            return self._new_plan()
+        return plan
 
     def _count_warmup(self, group: Group) -> None:
         warmup.count(group)

@@ -36,6 +36,14 @@ def _mask(value: object) -> Tensor | None:
     raise TypeError(f"mask must be a dense tensor of torch.bool, or None, got {got}")
 
 
+def _fused(value: object) -> bool | str | None:
+    if value is None or isinstance(value, bool):
+        return value
+    if isinstance(value, str) and value == "triton":
+        return "triton"
+    raise TypeError(f'fused must be None, True, False or "triton", got {value!r}')
+
+
 CHECKS: Checks = {
     "lr": lambda value: real("lr", value, at_least=0),
     "num_data": lambda value: real("num_data", value, above=0),
@@ -48,7 +56,7 @@ CHECKS: Checks = {
     "refresh": lambda value: real("refresh", value, at_least=0, at_most=1),
     "thermostat_mass": lambda value: real("thermostat_mass", value, above=0),
     "diffusion": lambda value: real("diffusion", value, at_least=0),
-    "fused": lambda value: None if value is None else boolean("fused", value),
+    "fused": _fused,
     "warmup": lambda value: integer("warmup", value),
     "noise_share": lambda value: real("noise_share", value, above=0, below=1),
     "warmed": lambda value: integer("warmed", value),

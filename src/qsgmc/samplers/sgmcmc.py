@@ -3,6 +3,7 @@
 from torch.optim.optimizer import ParamsT
 
 from .._distributed import ProcessGroupChoice
+from .._group import Fused
 from ..mass import Fixed, LogNormal, Mass
 from ..priors import Prior
 from .minibatch import MinibatchSampler
@@ -32,7 +33,8 @@ class QSGNHT(MinibatchSampler):
             is less exact. A run that stays well above it warns.
         chains: If set, every parameter has a leading axis of this length, and the loss is the sum of the chains'.
         seed: None takes one from torch's global generator.
-        fused: None uses the CPU kernel wherever it applies; True insists; False never does.
+        fused: None uses the CPU or GPU kernel wherever one applies; True insists; False never does.
+            "triton" insists on the GPU kernel.
         process_group: "auto" runs one chain across all ranks; None, a chain of this process alone.
 
     A group of one parameter may have a `mask`, a bool tensor: values where it is false never move.
@@ -57,7 +59,7 @@ class QSGNHT(MinibatchSampler):
         noise_share: float = 0.2,
         chains: int | None = None,
         seed: int | None = None,
-        fused: bool | None = None,
+        fused: Fused = None,
         process_group: ProcessGroupChoice = "auto",
     ) -> None:
         super().__init__(params, options_among(locals()), seed, process_group)
@@ -86,7 +88,7 @@ class SGNHT(MinibatchSampler):
         noise_share: float = 0.2,
         chains: int | None = None,
         seed: int | None = None,
-        fused: bool | None = None,
+        fused: Fused = None,
         process_group: ProcessGroupChoice = "auto",
     ) -> None:
         super().__init__(params, options_among(locals()), seed, process_group)
@@ -114,7 +116,7 @@ class SGHMC(MinibatchSampler):
         noise_share: float = 0.2,
         chains: int | None = None,
         seed: int | None = None,
-        fused: bool | None = None,
+        fused: Fused = None,
         process_group: ProcessGroupChoice = "auto",
     ) -> None:
         super().__init__(params, options_among(locals()), seed, process_group)
@@ -137,7 +139,7 @@ class SGLD(MinibatchSampler):
         noise_share: float = 0.2,
         chains: int | None = None,
         seed: int | None = None,
-        fused: bool | None = None,
+        fused: Fused = None,
         process_group: ProcessGroupChoice = "auto",
     ) -> None:
         super().__init__(params, options_among(locals()), seed, process_group)

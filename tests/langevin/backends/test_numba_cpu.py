@@ -7,7 +7,7 @@ import numba
 import numpy as np
 import pytest
 import torch
-from helpers import ENV, assert_matches, python
+from helpers import ENV, assert_matches, kernel_normals, python
 from scipy import stats
 
 import qsgmc
@@ -18,19 +18,6 @@ from qsgmc.priors import Lp
 @numba.njit
 def words(counter, key):
     return threefry.threefry(counter, key)
-
-
-@numba.njit
-def fill(out, stream, step, key):
-    for block in range(len(out)):
-        threefry.fill_normals(out[block], threefry.BLOCK, block, stream, step, key, (0, 0, 0))
-
-
-def kernel_normals(size, seed=0, tensor=0, step=0, stream=0, shard=0):
-    key = tuple(map(np.uint32, (seed, 0, tensor, shard)))
-    out = np.zeros((-(-size // threefry.BLOCK), threefry.BLOCK), np.float32)
-    fill(out, stream, step, key)
-    return torch.from_numpy(out).flatten()[:size]
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,12 @@
 """What crosses between the rule and memory."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
 from ..._memory import is_freed
-from ..._plugins import implementations
 from ...priors import PowerLaw
 from ..rows import Entry, Row, Rows
 from ..rule import Pace
@@ -58,12 +58,11 @@ class Backend(ABC):
 
     # The first that takes a tensor gets it.
     rank: ClassVar[int]
-    # Whether `fused=True` or `fused=False` selects it.
-    fused: ClassVar[bool]
+    # The values of the option `fused` that allow it.
+    options: ClassVar[tuple[bool | str | None, ...]]
 
-    def __init__(self, slots: list[Slot], rows: Rows) -> None:
-        self.slots, self.rows, self.device = slots, rows, rows.device
-        self.measures = slots[0].spare is not None
+    def __init__(self, slots: list[Slot]) -> None:
+        self.slots, self.device = slots, slots[0].weights.device
 
     @classmethod
     @abstractmethod
@@ -75,17 +74,25 @@ class Backend(ABC):
         """
         return all(slot.weights.device == self.device for slot in self.slots)
 
+
+class DrivenBackend(Backend):
+    """It gets each step's coefficients, and gives back sums, for slots that share their options."""
+
+    def __init__(self, slots: list[Slot], rows: Rows) -> None:
+        super().__init__(slots)
+        self.rows, self.measures = rows, slots[0].spare is not None
+
     @abstractmethod
-    def check(self, gradients: list[Tensor]) -> Row:
+    def check(self, gradients: Sequence[Tensor]) -> Row:
         """1 for each gradient that is not finite, else 0: floats for the CPU, and otherwise a tensor.
 
-        It may put its own copies of the gradients into the list.
+        Into a list, it may put its own copies of the gradients.
         """
 
     @abstractmethod
     def apply(
         self,
-        gradients: list[Tensor],
+        gradients: Sequence[Tensor],
         pace: Pace,
         thermostats: Row,
         prior: PowerLaw | None,
@@ -99,7 +106,7 @@ class Backend(ABC):
             v  = decay * v1 + spread * z
             x += step_size / 2 * (v1 + v)
 
-        `gradients` is the list that was just checked. Each of the `Values` of `pace` is a float or a `Row`. Where
+        `gradients` are those that were just checked. Each of the `Values` of `pace` is a float or a `Row`. Where
         there is no momentum, `v` is 0. No method may wait for an accelerator.
 
         Returns the sums of `rule.kinetic` and of `rule.pull`. If it `measures`, it keeps the whole gradient `g` in
@@ -111,8 +118,3 @@ class Backend(ABC):
 def refuse_if_freed(gradient: Tensor, slot: Slot) -> None:
     if is_freed(gradient):
         raise ValueError(f"the memory of the gradient of parameter {slot.number} has been freed")
-
-
-def choose(slot: Slot, chains: int | None, fused: bool | None) -> type[Backend] | None:
-    kinds = sorted(implementations(Backend), key=lambda kind: kind.rank)  # type: ignore[type-abstract]
-    return next((kind for kind in kinds if fused in (None, kind.fused) and kind.takes(slot, chains)), None)

@@ -1,5 +1,7 @@
 """The step in one pass over float32 CPU memory. numba is imported on first use."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,7 +11,7 @@ from ....priors import PowerLaw
 from ...rows import Row, Rows
 from ...rule import Pace
 from ..addresses import Addresses, is_plain, plain_gradient
-from ..base import Backend, Key, Scaling, Slot
+from ..base import DrivenBackend, Key, Scaling, Slot
 from . import threads
 from .job import BLOCK, JOB, PER_ROW, ROW, SUMS, TENSORS, order_check, order_step
 
@@ -18,8 +20,8 @@ _PARALLEL_FROM = 16384
 _NO_PRIOR = PowerLaw(0.0, 2.0)
 
 
-class NumbaBackend(Backend):
-    rank, fused = 10, True
+class NumbaBackend(DrivenBackend):
+    rank, options = 10, (None, True)
 
     @classmethod
     def takes(cls, slot: Slot, chains: int | None) -> bool:
@@ -67,7 +69,8 @@ class NumbaBackend(Backend):
     def is_current(self) -> bool:
         return self._addresses.are_current()
 
-    def check(self, gradients: list[Tensor]) -> Row:
+    def check(self, gradients: Sequence[Tensor]) -> Row:
+        assert isinstance(gradients, list)
         for row, (shape, stride) in enumerate(self._layouts):
             gradient = gradients[row]
             start = memory.address(gradient, torch.float32)
@@ -83,7 +86,7 @@ class NumbaBackend(Backend):
 
     def apply(
         self,
-        gradients: list[Tensor],
+        gradients: Sequence[Tensor],
         pace: Pace,
         thermostats: Row,
         prior: PowerLaw | None,

@@ -1,7 +1,7 @@
 """The step in torch operations, for any device, dtype and layout."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -14,14 +14,14 @@ from ... import rule
 from ...elementwise import Values
 from ...rows import Row, Rows, each, several
 from ...rule import Pace
-from ..base import Backend, Key, Scaling, Slot, refuse_if_freed
+from ..base import DrivenBackend, Key, Scaling, Slot, refuse_if_freed
 from . import pieces
-from .arithmetic import Flat, advance
+from .arithmetic import Factors, Flat, advance, learned_factors
 from .normals import Normals
 
 
-class TorchBackend(Backend):
-    rank, fused = 100, False
+class TorchBackend(DrivenBackend):
+    rank, options = 100, (None, False)
 
     def __init__(self, slots: list[Slot], rows: Rows) -> None:
         super().__init__(slots, rows)
@@ -46,22 +46,28 @@ class TorchBackend(Backend):
         return super().is_current() and not any(map(memory.is_freed, held))
 
     @torch.no_grad()
-    def check(self, gradients: list[Tensor]) -> Row:
+    def check(self, gradients: Sequence[Tensor]) -> Row:
+        if not isinstance(gradients, list):  # each is made when it is asked for, and only one may be held
+            found = [self._faults([gradient]) for gradient in gradients]
+            return [each[0] for each in found] if self._weights[0].is_cpu else torch.cat(found)  # type: ignore[arg-type,misc]
         for gradient, slot in zip(gradients, self.slots, strict=True):
             refuse_if_freed(gradient, slot)
         gradients[:] = [_dense(gradient) for gradient in gradients]
+        return self._faults(gradients)
+
+    def _faults(self, gradients: list[Tensor]) -> Row:
+        # A missing gradient is one zero, expanded. A shard may be empty, and an empty tensor has no maximum.
+        gradients = [(g if any(g.stride()) else g[(0,) * g.ndim]) if g.numel() else g.new_zeros(1) for g in gradients]
         if self._weights[0].is_cpu:
             # A sum is the fastest pass, but may overflow by itself.
             finite = [math.isfinite(g.sum()) or all(map(math.isfinite, g.aminmax())) for g in gradients]
             return [float(not each) for each in finite]
-        # A shard may be empty, and an empty tensor has no maximum.
-        largest = torch._foreach_norm([g if g.numel() else g.new_zeros(1) for g in gradients], torch.inf)
-        return (~torch.stack(largest).isfinite()).float()
+        return (~torch.stack(torch._foreach_norm(gradients, torch.inf)).isfinite()).float()
 
     @torch.no_grad()
     def apply(
         self,
-        gradients: list[Tensor],
+        gradients: Sequence[Tensor],
         pace: Pace,
         thermostats: Row,
         prior: PowerLaw | None,
@@ -71,17 +77,18 @@ class TorchBackend(Backend):
     ) -> list[Row]:
         normals, sums = self.normals(noise.STEP, key), [self.zeros() for _ in range(5 if self.measures else 2)]
         friction, coupling = (self._as_row(values) for values in (pace.friction, pace.coupling))
-        applied, *factors = several(lambda a, b, r: rule.damping(a, b, pace.tau, r), friction, coupling, thermostats)
+        applied, *damping = several(lambda a, b, r: rule.damping(a, b, pace.tau, r), friction, coupling, thermostats)
+        half_step = [h / 2 for h in pace.step_size] if isinstance(pace.step_size, list) else pace.step_size / 2
+        rows = (pace.kick, *damping, half_step, *learned_factors(scaling, key.step))
+        # Once for all pieces, since each operation is a launch.
+        factors = Factors(*(r.to(self.dtype) if isinstance(r, Tensor) else r for r in rows)).gated(healthy, self.dtype)
         for flat in self.flats(gradients):
             piece = flat.piece
-            decay, spread, kick, step_size = (
-                piece.spread(row, self.dtype) for row in (*factors, pace.kick, pace.step_size)
-            )
-            mine = pace._replace(kick=kick, step_size=step_size)
-            kicked, moved, measures = advance(flat, mine, decay, spread, prior, scaling, key.step, normals, healthy)
+            mine = Factors(*(piece.spread(row, self.dtype) for row in factors))
+            kicked, moved, measures = advance(flat, pace, mine, prior, scaling, normals, healthy)
             if self._momenta:
-                piece.add(sums[0], piece.squares(kicked))
-                piece.add(sums[1], piece.squares(moved))
+                piece.add_squares(sums[0], kicked)
+                piece.add_squares(sums[1], moved)
             for totals, values in zip(sums[2:], measures, strict=True):
                 piece.add(totals, piece.sums(values, signed=totals is sums[-1]))
         kinetic = each(rule.kinetic, sums[0], sums[1], applied)
@@ -97,7 +104,7 @@ class TorchBackend(Backend):
     def zeros(self) -> Row:
         return self._as_row(0.0)
 
-    def flats(self, gradients: list[Tensor]) -> Iterator[Flat]:
+    def flats(self, gradients: Sequence[Tensor]) -> Iterator[Flat]:
         """Each piece in turn. What the caller does to its weights and state is written back."""
         for piece in self.pieces:
             weights = piece.read(self._weights, self.dtype)

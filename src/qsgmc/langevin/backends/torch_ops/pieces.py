@@ -28,8 +28,8 @@ class Limits(NamedTuple):
     fewest: int
 
 
-# A CPU wants pieces that stay in its cache, and an accelerator wants few launches.
-ON_CPU, ON_ACCELERATOR = Limits(2**18, 2**13, 5), Limits(2**23, 2**19, 1)
+# A CPU wants pieces that stay in its cache, and an accelerator wants few launches and little traffic.
+ON_CPU, ON_ACCELERATOR = Limits(2**18, 2**13, 5), Limits(2**22, 2**18, 1)
 
 
 class Part(NamedTuple):
@@ -76,8 +76,8 @@ class Piece:
             first.copy_(flat.view(first.shape))
 
     def spread(self, row: Row | float, dtype: torch.dtype) -> Values:
-        """What multiplies this piece by a float, or by each place's number."""
-        if isinstance(row, float):
+        """What multiplies this piece by one number, or by each place's number."""
+        if isinstance(row, float) or (isinstance(row, Tensor) and not row.ndim):
             return row
         if isinstance(row, list):
             if self._single:
@@ -103,12 +103,16 @@ class Piece:
             return torch.stack(torch._foreach_norm(shares, 1))
         return torch.cat([share.view(chains, -1).sum(1) for share, chains in zip(shares, self._chains, strict=True)])
 
-    def squares(self, flat: Tensor) -> Tensor:
-        """The sum of squares of each place."""
+    def add_squares(self, totals: Row, flat: Tensor) -> None:
+        """Add each place's sum of squares to `totals`."""
         if (self._single and flat.device.type == "cpu") or max(self._chains) > 1:
-            return self.sums(flat.square())
-        # One launch and no temporary. An accelerator sums a norm as a tree, and on a CPU these parts are short.
-        return torch.stack(torch._foreach_norm(flat.split(self._sizes), 2)).to(widest(flat.device)).square()
+            return self.add(totals, self.sums(flat.square()))
+        # No temporary. An accelerator sums a norm as a tree, and on a CPU these parts are short.
+        norms = flat.norm() if self._single else torch.stack(torch._foreach_norm(flat.split(self._sizes), 2))
+        if isinstance(totals, Tensor):
+            totals[self._places].addcmul_(norms, norms)
+        else:
+            self.add(totals, norms.double().square())
 
     def add(self, totals: Row, values: Tensor) -> None:
         """Add this piece's numbers to those of all places."""
@@ -138,6 +142,8 @@ def _cuts(whole: Part, shape: Sequence[int], limit: int) -> Iterator[Part]:
 def cut(tensors: Sequence[Tensor], chains: int | None = None) -> list[Piece]:
     """Pieces that cover `tensors`, each in its own memory order, but with any axis of chains outermost."""
     limits, count = ON_CPU if tensors[0].device.type == "cpu" else ON_ACCELERATOR, chains or 1
+    if limits is ON_ACCELERATOR and tensors[0].dtype is torch.float64:  # for the same bound in bytes
+        limits = limits._replace(size=limits.size // 2)
     pieces: list[list[Part]] = []
     room = 0
     for index, tensor in enumerate(tensors):

@@ -1,0 +1,73 @@
+"""The GPU kernel's first contact with a device."""
+
+import pytest
+import torch
+from helpers import StudentT, as_a_gpu
+
+from qsgmc import SGLD, SamplerWarning
+from qsgmc.langevin.backends.triton_gpu import TritonBackend, trial
+
+interpreter = pytest.importorskip("triton.runtime.interpreter")
+pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="plants faults in the interpreter")
+
+
+@pytest.fixture
+def first_contact(monkeypatch):
+    as_a_gpu(monkeypatch)
+
+
+def stepped(fused=None, **options):
+    x = torch.ones(5, requires_grad=True)
+    x.grad, sampler = torch.ones(5), SGLD([x], 0.1, num_data=1, seed=0, fused=fused, **options)
+    for _ in range(3):
+        sampler.step()
+        sampler._plan = None
+    return x
+
+
+def broken_compiler(monkeypatch):
+    def launch(*_, **__):
+        raise OSError("no C compiler")
+
+    monkeypatch.setattr(interpreter.GridExecutor, "__call__", launch)
+    return "could not build.*no C compiler"
+
+
+def wrong_logarithm(monkeypatch):
+    monkeypatch.setattr(interpreter.InterpreterBuilder, "create_log", interpreter.InterpreterBuilder.create_log2)
+    return "failed its check against known values"
+
+
+def test_a_kernel_that_passes_is_chosen_and_tried_once(first_contact, monkeypatch):
+    tried, honest = [], trial.run
+    monkeypatch.setattr(trial, "run", lambda *arguments: tried.append(arguments) or honest(*arguments))
+    assert torch.equal(stepped(), stepped("triton")) and not torch.equal(stepped(), stepped(False))
+    assert len(tried) == 1
+
+
+@pytest.mark.parametrize("plant", [broken_compiler, wrong_logarithm])
+def test_a_kernel_that_fails_warns_once_or_raises(plant, first_contact, monkeypatch):
+    cause = plant(monkeypatch)
+    with pytest.warns(SamplerWarning, match=f"{cause}.*torch path") as caught:
+        assert torch.equal(stepped(), stepped(False))
+    assert len(caught) == 1
+    with pytest.raises(RuntimeError, match=cause):
+        stepped("triton")
+
+
+def test_without_triton_or_with_a_users_prior_the_torch_path_is_quiet(first_contact, monkeypatch):
+    assert torch.equal(stepped(prior=StudentT(3)), stepped(False, prior=StudentT(3)))
+    monkeypatch.setattr(TritonBackend, "is_installed", classmethod(lambda _: False))
+    assert torch.equal(stepped(), stepped(False))
+    with pytest.raises(RuntimeError, match="not installed"):
+        stepped("triton")
+
+
+def test_what_it_cannot_take_is_refused_by_name(monkeypatch):
+    x = torch.ones(2, dtype=torch.float64, requires_grad=True)
+    x.grad = torch.ones_like(x)
+    with pytest.raises(ValueError, match=r"parameter 0 .*float64"):
+        SGLD([x], num_data=1, fused="triton").step()
+    monkeypatch.delenv("TRITON_INTERPRET")
+    with pytest.raises(RuntimeError, match="TRITON_INTERPRET=1"):
+        stepped("triton")
