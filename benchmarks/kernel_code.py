@@ -12,7 +12,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from qsgmc.langevin.backends.triton_gpu import kernels
+from qsgmc.langevin.backends.triton_gpu import kernels, language
 
 from .harness import Bench, bars
 
@@ -79,7 +79,7 @@ def read(name: str, dtype: str, target: str) -> dict[str, int]:
 
 def main(argv: Sequence[str] | None = None) -> None:
     bench = Bench("kernel_code", __doc__, argv)
-    if kernels.language.INTERPRETED:
+    if language.INTERPRETED:
         bench.fail("TRITON_INTERPRET is set, and the interpreter builds nothing")
     cases = [(name, dtype, target) for name in KERNELS for dtype in bench["dtypes"] for target in bench["targets"]]
     rows = [dict(zip(("kernel", "weights", "GPU"), case, strict=True)) | read(*case) for case in bench.progress(cases)]
