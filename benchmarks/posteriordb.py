@@ -7,18 +7,21 @@ from typing import Any
 import numpy as np
 import torch
 
+import qsgmc
+from qsgmc.tracing import machine
+
 from .baselines import NutsRun, blackjax_nuts, pyro_nuts
 from .harness import Bench, bars
 from .problems import Posterior, ess_and_rhat, posterior
+from .release import release
 
 
-def ours(bench: Bench, model: Posterior, chains: int) -> NutsRun:
+def ours(bench: Bench, model: Posterior, chains: int, package: Any = qsgmc) -> NutsRun:
+    machine.interpreter.cache_clear()  # so that every run pays for all of its compiling
     start = time.perf_counter()
-    draws = model.sample(chains=chains, warmup=bench["warmup"], draws=bench["draws"])
-    # After warm-up, sample() calls log_prob once for each leapfrog step and at no other time.
-    return NutsRun(
-        {name: draws[name].numpy() for name in draws}, time.perf_counter() - start, int(draws.stats["n_steps"].sum())
-    )
+    draws = model.sample(package, chains=chains, warmup=bench["warmup"], draws=bench["draws"])
+    seconds = time.perf_counter() - start
+    return NutsRun({name: draws[name].numpy() for name in draws}, seconds, int(draws.stats["n_steps"].sum()))
 
 
 def theirs(bench: Bench, model: Posterior, library: str) -> NutsRun:
@@ -36,7 +39,7 @@ def theirs(bench: Bench, model: Posterior, library: str) -> NutsRun:
 
     init = {name: xp.asarray(np.zeros(shape)) for name, shape in model.shapes.items()}
     if library == "Pyro":
-        run = pyro_nuts(lambda values: -log_density(values), init, bench["warmup"], bench["draws"])
+        run = pyro_nuts(lambda values: -log_density(values), init, *bench["pyro"])
     else:
         run = blackjax_nuts(log_density, init, bench["chains"][-1], bench["warmup"], bench["draws"])
     return run._replace(draws={**run.draws, model.scale: np.exp(run.draws[model.scale])})
@@ -48,12 +51,16 @@ def main(argv: Sequence[str] | None = None) -> None:
     if not folder.is_dir():
         bench.fail(f"there is no {folder}; put a checkout of stan-dev/posteriordb there, or give --data-dir")
     rows, panels = [], bench.panels(1, len(bench["posteriors"]), 4.4)
-    ours(
-        bench, posterior(folder, bench["posteriors"][0]), 2
-    )  # loads torch's lazy modules, which no timing should pay for
+    old = release(bench) if bench["beside"] else None
+    for package in filter(None, (qsgmc, old)):  # loads torch's lazy modules, which no timing should pay for
+        posterior(folder, bench["posteriors"][0]).sample(package, warmup=20, draws=20)
     for axes, name in zip(panels, bench.progress(bench["posteriors"]), strict=True):
         model, speeds = posterior(folder, name), {}
         runs = {f"qsgmc, {chains} chains": ours(bench, model, chains) for chains in bench["chains"]}
+        if old is not None:
+            runs |= {
+                f"{bench['beside']}, {chains} chains": ours(bench, model, chains, old) for chains in bench["chains"]
+            }
         runs |= {
             "Pyro, 1 chain": theirs(bench, model, "Pyro"),
             f"BlackJAX, {bench['chains'][-1]} chains": theirs(bench, model, "BlackJAX"),
@@ -68,7 +75,7 @@ def main(argv: Sequence[str] | None = None) -> None:
                 "sd error": sd_error,
                 "R-hat": f"{rhat:.3f}".replace("nan", ""),
             }
-            row |= {"ESS/gradient": ess / run.gradients, "ESS/s": ess / run.seconds}
+            row |= {"ESS/gradient": ess / run.gradients, "seconds": run.seconds, "ESS/s": ess / run.seconds}
             speeds[method] = row["ESS/s"]
             if run.compile_seconds:
                 speeds["... with compiling"] = row["with compiling"] = ess / (run.seconds + run.compile_seconds)

@@ -68,15 +68,13 @@ class Posterior:
         flat, sd = columns.reshape(-1, columns.shape[-1]), self.reference.std(0)
         return np.abs((flat.mean(0) - self.reference.mean(0)) / sd).max(), np.abs(flat.std(0) / sd - 1).max()
 
-    def sample(self, **options: Any) -> qsgmc.Samples:
-        """`qsgmc.sample` from a cold start: zeros, and a scale of 1."""
-        init = {
-            name: torch.full(shape, float(name == self.scale), dtype=torch.float64)
-            for name, shape in self.shapes.items()
-        }
-        return qsgmc.sample(
-            self.log_prob(torch), init, constraints={self.scale: constraints.positive}, progress=False, **options
-        )
+    def init(self) -> dict[str, Tensor]:
+        """A cold start: zeros, and a scale of 1."""
+        return {k: torch.full(shape, float(k == self.scale), dtype=torch.float64) for k, shape in self.shapes.items()}
+
+    def sample(self, package: Any = qsgmc, **options: Any) -> qsgmc.Samples:
+        bounds = {self.scale: constraints.positive}
+        return package.sample(self.log_prob(torch), self.init(), constraints=bounds, progress=False, **options)
 
 
 def _unzip(path: Path) -> Any:
@@ -84,13 +82,18 @@ def _unzip(path: Path) -> Any:
         return json.loads(archive.read(path.stem))
 
 
-def posterior(folder: Path, name: str) -> Posterior:
-    """`folder` is a checkout of stan-dev/posteriordb."""
-    data_name, draws_name = POSTERIORS[name]
+def read_posterior(folder: Path, data_name: str, draws_name: str) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The data, and Stan's draws as (draw, value)."""
     root = folder / "posterior_database"
     data = {k: np.array(v, dtype=float) for k, v in _unzip(root / f"data/data/{data_name}.json.zip").items()}
     chains = _unzip(root / f"reference_posteriors/draws/draws/{draws_name}.json.zip")
     reference = np.concatenate([np.array(list(chain.values())).T for chain in chains])
+    return data, reference
+
+
+def posterior(folder: Path, name: str) -> Posterior:
+    """`folder` is a checkout of stan-dev/posteriordb."""
+    data, reference = read_posterior(folder, *POSTERIORS[name])
     if name == "eight schools":
         return Posterior(name, data, {"eta": (8,), "mu": (), "tau": ()}, "tau", reference)
     if name == "kidiq":

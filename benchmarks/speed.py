@@ -1,12 +1,6 @@
 """The cost of `step()` beside SGD and Adam, and of a whole training iteration beside other samplers."""
 
-import importlib
-import subprocess
-import sys
-import tempfile
 from collections.abc import Callable, Sequence
-from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import torch
@@ -16,20 +10,10 @@ import qsgmc
 from qsgmc.priors import Normal
 
 from . import speed_on_gpu
-from .harness import CONFIGS, Bench, bars, side_by_side
+from .harness import Bench, bars, side_by_side
+from .release import release
 from .steppers import DATA, OPTIMIZERS, step_alone
 from .tasks import gaussian_loss, perceptron
-
-
-def release(commit: str, folder: str) -> ModuleType:
-    """The package as it was at `commit`, imported under another name."""
-    packed = subprocess.run(
-        ["git", "archive", commit, "src/qsgmc"], cwd=CONFIGS.parent, capture_output=True, check=True
-    )
-    subprocess.run(["tar", "-x"], input=packed.stdout, cwd=folder, check=True)
-    Path(folder, "src", "qsgmc").rename(Path(folder, "qsgmc_released"))
-    sys.path.append(folder)
-    return importlib.import_module("qsgmc_released")
 
 
 def iterations() -> dict[str, Callable[[], Any]]:
@@ -83,12 +67,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     bench = Bench("speed", __doc__, argv, has_device=True)
     if bench.device.type != "cpu":
         return speed_on_gpu.run(bench)
-    optimizers, scratch = dict(OPTIMIZERS), tempfile.TemporaryDirectory()
+    optimizers = dict(OPTIMIZERS)
     if commit := bench["beside"]:
-        try:
-            old = release(commit, scratch.name)
-        except (OSError, subprocess.CalledProcessError):
-            bench.fail(f'git cannot give commit {commit}; set beside = "" in the config to do without it')
+        old = release(bench)
         optimizers[f"QSGNHT at {commit}"] = lambda p: old.QSGNHT(p, num_data=DATA)
         optimizers[f"QSGNHT at {commit}, fused=False"] = lambda p: old.QSGNHT(p, num_data=DATA, fused=False)
     panels, columns = bench.panels(1, len(bench["models"]) + 1, 4.8, 4), {}

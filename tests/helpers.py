@@ -81,6 +81,11 @@ def as_a_gpu(monkeypatch):
     monkeypatch.setattr(TritonBackend, "_try", classmethod(functools.cache(TritonBackend._try.__wrapped__)))
 
 
+def sample(log_prob, init, **options):
+    defaults = {"draws": 400, "warmup": 150, "chains": 16, "seed": 0, "progress": False}
+    return qsgmc.sample(log_prob, init, **defaults | options)
+
+
 def closure_of(energy, x):
     def closure():
         losses = energy(x)

@@ -48,6 +48,18 @@ MUTANTS = {
         "tl.abs(one)",
         "langevin/backends/test_triton_gpu.py -k bad_gradient",
     ),
+    "a retry is taken without its check": (
+        "inference/transition.py",
+        "proposed | (broke & ~forward)",
+        "proposed | ~forward",
+        "inference/test_transition.py -k stay_exact",
+    ),
+    "a trace drops torch's checks": (
+        "inference/engines.py",
+        "energy.where(tracer.validity(), math.inf)",
+        "energy",
+        "inference/test_sample.py -k 'rejects_only and True'",
+    ),
     "no thermostat under a diagonal mass": (
         "langevin/diagonal.py",
         "piece.spread(self._thermostats",

@@ -24,7 +24,7 @@ def _members(kind):
 
 def describe():
     found = {}
-    for module in (qsgmc, qsgmc.mass, qsgmc.priors, qsgmc.schedules):
+    for module in (qsgmc, qsgmc.constraints, qsgmc.mass, qsgmc.priors, qsgmc.schedules):
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             found[path] = _arguments(value) if callable(value) and value is not qsgmc.SamplerWarning else []

@@ -40,7 +40,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_api_page_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    for module in (qsgmc, qsgmc.mass, qsgmc.priors, qsgmc.schedules):
+    for module in (qsgmc, qsgmc.constraints, qsgmc.mass, qsgmc.priors, qsgmc.schedules):
         assert [name for name in module.__all__ if name not in text] == []
 
 

@@ -1,9 +1,9 @@
 """MCMC samplers that are PyTorch optimizers.
 
-The public API is the names below, and what `mass`, `priors` and `schedules` export. All else is private.
+The public API is the names below, and what `constraints`, `mass`, `priors` and `schedules` export. All else is private.
 """
 
-from . import _legacy, mass, priors, schedules
+from . import _legacy, constraints, mass, priors, schedules
 from ._checks import SamplerWarning
 from .chains import Chains
 from .draws.collector import SampleCollector
@@ -27,6 +27,7 @@ __all__ = [
     "SampleCollector",
     "SamplerWarning",
     "Samples",
+    "constraints",
     "mass",
     "predict",
     "priors",

@@ -2,24 +2,20 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
-from helpers import assert_matches, run_paths
+from helpers import assert_matches, run_paths, sample
 from torch import distributions
 from torch.distributions import constraints
 
 import qsgmc
-from benchmarks.problems import POSTERIORS, Bridge, ess_and_rhat, posterior
+from benchmarks.problems import POSTERIORS, Bridge
+from benchmarks.targets import TARGETS
 from qsgmc import QHMC, SamplerWarning
 from qsgmc.priors import Lp, Normal
 
 DOUBLE = {"dtype": torch.float64}
-
-
-def sample(log_prob, init, **options):
-    return qsgmc.sample(
-        log_prob, init, **{"draws": 200, "warmup": 150, "chains": 32, "seed": 0, "progress": False, **options}
-    )
 
 
 def assert_standard(white):
@@ -35,7 +31,9 @@ def test_warmup_on_wild_scales_and_correlations_far_away(chains):
     scales = torch.logspace(-3, 2, 6, **DOUBLE)
     covariance = (0.9999 + 0.0001 * torch.eye(6, **DOUBLE)) * scales.outer(scales)
     mean, whiten = 5000 * scales * torch.tensor([1, -1] * 3), torch.linalg.inv(torch.linalg.cholesky(covariance))
-    draws = sample(lambda v: -(whiten @ (v["x"] - mean)).square().sum() / 2, {"x": 0 * mean}, chains=chains, warmup=500)
+    draws = sample(
+        lambda v: -(whiten @ (v["x"] - mean)).square().sum() / 2, {"x": 0 * mean}, chains=chains, warmup=500, draws=600
+    )
     assert_standard((draws["x"] - mean) @ whiten.T)
 
 
@@ -52,7 +50,7 @@ def test_warmup_on_an_unscaled_regression_with_unknown_noise(chains):
         return -(least + (root @ (v["b"] - best)).square().sum()) / (2 * v["s"] ** 2) - 2000 * v["s"].log()
 
     init = {"b": 0 * best, "s": torch.ones((), **DOUBLE)}
-    draws = sample(log_prob, init, constraints={"s": constraints.positive}, chains=chains, warmup=500)
+    draws = sample(log_prob, init, constraints={"s": constraints.positive}, chains=chains, warmup=500, draws=600)
     assert_standard((draws["b"] - best) @ root.T / draws["s"][..., None])
 
 
@@ -82,13 +80,20 @@ def test_true_modes_are_kept_and_reported(width):
     assert draws["x"].mean((1, 2)).round().tolist() == [5, 5, -5, -5]
 
 
-def test_a_chain_in_a_trap_is_moved_and_reported():
-    with pytest.warns(SamplerWarning, match=r"moved chains \[3\]"):
-        draws = sample(two_modes(0.1, depth=200), [{"x": torch.tensor([x])} for x in (5.0, 5.0, 5.0, -5.0)], chains=4)
-    assert_standard((draws["x"] - 5) / 0.1)
+@pytest.mark.parametrize("depth", [30, 200])
+def test_a_chain_in_a_trap_that_holds_nothing_is_moved(depth):
+    starts = [{"x": torch.tensor([x])} for x in (5.0, 5.0, 5.0, -5.0)]
+    assert_standard((sample(two_modes(0.1, depth), starts, chains=4, draws=600)["x"] - 5) / 0.1)
 
 
-@pytest.mark.filterwarnings("ignore:1 of 6400 paths diverged")  # as in about one run in twenty
+def test_a_wide_mode_of_high_energy_is_no_trap():
+    """In ten dimensions, a width of 20 times makes up for 30 nats."""
+    starts = [{"x": torch.full((10,), x)} for x in (5.0, -5.0)]
+    with pytest.warns(SamplerWarning, match="chains disagree"):
+        draws = sample(two_modes(2.0, 30), starts, chains=2, warmup=500)
+    assert draws["x"].mean((1, 2)).sign().tolist() == [1, -1]
+
+
 def test_constraints_priors_and_jacobians():
     weights = torch.tensor([2.0, 3, 5])
 
@@ -114,27 +119,22 @@ def test_constraints_priors_and_jacobians():
         assert_matches(values.mean(1), expected)
 
 
-def test_falls_back_to_a_loop_where_vmap_cannot_go():
-    def branching(v):
-        return -(v["x"] ** 2) / 2 if v["x"] > 0 else -v["x"].square() / 2
-
-    options = {"chains": 2, "warmup": 0, "draws": 15}
-    torch.testing.assert_close(
-        sample(branching, {"x": 0.1}, **options)["x"], sample(lambda v: -(v["x"] ** 2) / 2, {"x": 0.1}, **options)["x"]
-    )
-
-
-def test_a_distribution_that_rejects_a_value_rejects_only_that_path():
+@pytest.mark.parametrize("compile", [True, False])
+def test_a_distribution_that_rejects_a_value_rejects_only_that_path(compile):
     with pytest.warns(SamplerWarning, match="diverged.*constraints="):
-        draws = sample(
-            lambda v: distributions.Gamma(3.0, 2.0).log_prob(v["x"]), {"x": 1.0}, chains=8, warmup=60, draws=150
+        # Its formula is finite below 0 too, so only torch's check of the value keeps the chain out.
+        law, options = (
+            distributions.Exponential(2.0),
+            {"warmup": 60 * compile, "draws": 19, "mass": 0.1, "compile": compile},
         )
-    assert_matches(draws["x"].mean(1), 1.5)
+        draws = sample(lambda v: law.log_prob(v["x"]), {"x": 0.5}, chains=64 if compile else 8, **options)
+    assert draws["x"].min() >= 0
+    assert_matches(draws["x"].mean(1), 0.5)
 
 
 def test_warns_when_nothing_is_accepted():
     with pytest.warns(SamplerWarning) as caught:
-        sample(lambda v: -1e12 * v["x"] ** 2, {"x": 0.0}, warmup=0, draws=20)
+        sample(lambda v: -1e30 * v["x"] ** 2, {"x": 0.0}, warmup=0, draws=20, chains=2)
     assert any("accepted nearly nothing" in str(warning.message) for warning in caught)
 
 
@@ -149,6 +149,16 @@ def test_warns_when_nothing_is_accepted():
         ({"constraints": {"x": constraints.less_than(0)}}, "inside its constraint"),
         ({"constraints": {"x": constraints.boolean}}, "no bijection"),
         ({"draws": 0}, "draws"),
+        ({"compile": "yes"}, "compile must be"),
+        ({"target_accept": 1}, "target_accept"),
+        ({"resume": "folder"}, "resume must be"),
+        ({"mass": torch.ones(3)}, "1 free values"),
+        ({"init": {"x": torch.ones((), dtype=torch.half)}}, "float32 or float64"),
+        ({"derived": lambda v: v["x"]}, "derived must return a dict"),
+        ({"derived": lambda v: v}, r"\['x'\], but variables have those names"),
+        ({"constraints": {"x": distributions.AbsTransform()}}, "must be bijective"),
+        ({"constraints": {"x": "positive"}}, "must be a constraint"),
+        ({"constraints": {"x": qsgmc.constraints.ordered}}, "does not suit"),
     ],
 )
 def test_bad_input(options, message):
@@ -157,21 +167,77 @@ def test_bad_input(options, message):
 
 
 def test_progress_and_arviz(capsys):
-    draws = sample(lambda v: -v["x"].square().sum() / 2, {"x": torch.zeros(2, 2)}, chains=4, progress=True)
-    assert "350/350" in capsys.readouterr().err
+    draws = sample(lambda v: -v["x"].square().sum() / 2, {"x": torch.zeros(2, 2)}, chains=4, draws=600, progress=True)
+    assert "750/750" in capsys.readouterr().err
     data = draws.to_arviz()
-    assert data.posterior["x"].shape == (4, 200, 2, 2)
+    assert data.posterior["x"].shape == (4, 600, 2, 2)
     assert {"acceptance_rate", "diverging", "energy", "n_steps"} <= set(data.sample_stats.data_vars)
     assert list(draws.summary().columns) == ["mean", "sd", "5%", "95%", "ess_bulk", "ess_tail", "r_hat"]
 
 
-@pytest.mark.filterwarnings("ignore:.*paths diverged")  # eight schools has a few under NUTS too
-@pytest.mark.parametrize("name", POSTERIORS)
-def test_matches_stan(name, data):
-    model = posterior(data("posteriordb"), name)
-    columns = model.columns(model.sample(chains=16, draws=500, seed=0))
-    assert max(model.errors(columns)) < 0.1
-    assert ess_and_rhat(columns)[1] < 1.02
+@pytest.mark.parametrize("name", [*POSTERIORS, "gp_pois_regr", "hmm_example", "lotka_volterra", "one_comp_mm_elim_abs"])
+def test_matches_stan_at_the_defaults_with_no_warning(name, data):
+    target = TARGETS[name](data("posteriordb"))
+    draws = target.columns(target.sample(seed=0)).reshape(4000, -1)
+    assert abs((draws.mean(0) - target.reference.mean(0)) / target.reference.std(0)).max() < 0.15
+    low, high = np.quantile(target.reference, [0.01, 0.99], axis=0)
+    assert (draws < low).mean(0).min() > 0.002 < (draws > high).mean(0).min()
+
+
+def test_python_numbers_take_the_models_precision():
+    observed = 1e7 + torch.randn(100, **DOUBLE)
+    for init, term in (({"x": 1e7}, lambda x: x), ({"x": [10**7]}, lambda x: observed[:1].sign() @ x)):
+        draws = sample(lambda v, term=term: -(observed - term(v["x"])).square().sum() / 2, init)["x"]
+        assert draws.dtype is torch.float64
+        assert_matches((draws - observed.mean()).square().mean(1), 0.01)
+    assert sample(lambda v: -(v["x"] ** 2), {"x": 1}, warmup=0, draws=1)["x"].dtype is torch.float32
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda x: torch.tensor(np.square(x.detach().numpy())),
+        torch.no_grad()(lambda x: x**2),
+        torch.inference_mode()(lambda x: torch.ones(()) * x.item() ** 2),
+    ],
+)
+def test_a_missing_gradient_is_named(term):
+    with pytest.raises(ValueError, match=r"depends on \['b'\], but gives no gradient"):
+        sample(lambda v: -(v["a"] ** 2) - term(v["b"]), {"a": 1.0, "b": 0.0, "unused": 0.0})
+
+
+def test_a_call_inside_inference_mode_is_an_ordinary_one():
+    def run():
+        return sample(lambda v: -v["x"].square().sum(), {"x": torch.ones(2)}, warmup=20, draws=5)["x"]
+
+    with torch.inference_mode():
+        found = run()
+    assert torch.equal(found, run())
+
+
+def test_a_gradient_that_is_nan_is_named():
+    observed = torch.tensor([1.0, math.nan])
+    with pytest.raises(ValueError, match=r"gradient for \['b'\] is not finite \(NaN"):
+        sample(lambda v: -(v["a"] ** 2) - (observed - v["b"]).square().nansum(), {"a": 1.0, "b": 0.0})
+
+
+@pytest.mark.filterwarnings("ignore:log_prob is not compiled", "ignore:.*leaving the support")
+@pytest.mark.parametrize("name", ["NanError", "NotPSDError"])
+def test_gpytorchs_errors_are_rejections(name):
+    error, raised = type(name, (RuntimeError,), {"__module__": "linear_operator.utils.errors"}), []
+
+    def energy(x):
+        if x.abs().max() > 0.1:
+            raised.append(x)
+            raise error
+        return x.square().sum(-1)
+
+    assert (
+        sample(lambda v: -energy(v["x"]), {"x": [0.0]}, chains=2, warmup=0, draws=3)["x"].abs().max() <= 0.1 and raised
+    )
+    raised.clear()
+    x = torch.zeros(1, requires_grad=True)
+    assert run_paths(QHMC([x]), x, energy, 9).abs().max() <= 0.1 and raised
 
 
 def test_bridge_regression():

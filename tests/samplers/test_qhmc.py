@@ -196,6 +196,10 @@ def test_follows_a_target_and_weights_that_change_between_steps():
         (lambda x: QHMC([x]).step(lambda: x.sum()), "backward"),
         (lambda x: QHMC([x]).step(closure_of(gaussian, x)), r"single loss, got shape \(4,\)"),
         (lambda x: QHMC([x], chains=4).step(closure_of(torch.sum, x)), "one loss for each chain"),
+        (
+            lambda x: QHMC([x]).step(closure_of(lambda x: (x - math.nan).square().nansum(), x)),
+            "gradient of parameter 0",
+        ),
         (lambda x: QHMC([x], chains=3), "leading axis"),
         (lambda x: QHMC([x], chains=4, mass=DENSE.expand(2, 2, 2)), "mass must be"),
         (lambda x: QHMC([x], mass=DENSE), "8 values"),

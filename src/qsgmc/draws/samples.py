@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import real
-from . import chunks, export
+from . import chain_state, chunks, export
 from .chunks import DRAWS, STATS, Chunk, FileChunk, Layout, MemoryChunk
 
 
@@ -40,6 +40,9 @@ class Samples(Mapping[str, Tensor]):
 
     `stats` maps the names of the sampler's statistics to tensors of shape `(chain, draw)`.
     """
+
+    # What `sample()` needs to go on from these draws.
+    _state: dict[str, Tensor] | None = None
 
     def __init__(self, draws: Mapping[str, Tensor], stats: Mapping[str, Tensor] | None = None) -> None:
         tensors = {DRAWS + name: value for name, value in draws.items()}
@@ -113,15 +116,19 @@ class Samples(Mapping[str, Tensor]):
             FileChunk.write(
                 folder, start, {key: self._read(key, start, min(start + size, total)) for key in self._layout}
             )
+        if self._state is not None:  # last, since it must not be found without all of the draws
+            chain_state.write(folder, self._state)
 
     @classmethod
     def load(cls, directory: str | os.PathLike[str]) -> "Samples":
         """Open a folder written by `save` or by a collector, even one that was killed or is still running."""
         folder = Path(directory).absolute()
         manifest = chunks.read_manifest(folder)
-        return cls._of(
+        samples = cls._of(
             manifest["layout"], [_Run.newest(list(chunks.open_chunks(folder, manifest)), manifest["max_samples"])]
         )
+        samples._state = chain_state.read(folder)
+        return samples
 
     @classmethod
     def stack(cls, runs: Iterable["Samples"]) -> "Samples":
@@ -154,6 +161,16 @@ class Samples(Mapping[str, Tensor]):
 
 def from_chunks(layout: Layout, parts: list[Chunk], max_samples: int | None) -> Samples:
     return Samples._of(layout, [_Run.newest(parts, max_samples)])
+
+
+def resumable(draws: Mapping[str, Tensor], stats: Mapping[str, Tensor], state: dict[str, Tensor]) -> Samples:
+    samples = Samples(draws, stats)
+    samples._state = state
+    return samples
+
+
+def state_of(samples: Samples) -> dict[str, Tensor] | None:
+    return samples._state
 
 
 def size_of(samples: Samples) -> tuple[int, int]:

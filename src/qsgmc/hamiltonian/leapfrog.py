@@ -13,6 +13,14 @@ from .metric import Metric
 DIVERGENCE = 1000.0
 
 
+class Place(NamedTuple):
+    """The first three entries of a `Point`."""
+
+    position: Tensor
+    energy: Tensor
+    gradient: Tensor
+
+
 class Point(NamedTuple):
     """Where the chains are. The first axis of each tensor runs over them; energies are float64."""
 
@@ -40,6 +48,13 @@ def kinetic_energy(momentum: Tensor) -> Tensor:
     return exact(momentum).square().sum(1) / 2
 
 
+def is_singular(error: Exception) -> bool:
+    """Whether it is a complaint about a matrix, by torch or by GPyTorch's linear_operator."""
+    theirs = {f"linear_operator.utils.errors.{name}" for name in ("NanError", "NotPSDError")}
+    names = {f"{kind.__module__}.{kind.__name__}" for kind in type(error).__mro__}
+    return isinstance(error, torch.linalg.LinAlgError) or bool(names & theirs)
+
+
 def integrate(evaluate: Callable[[Tensor], Point], start: Point, momentum: Tensor, metric: Metric, steps: int) -> Path:
     """Take leapfrog steps from `start`. A chain that meets a non-finite value waits there, to be rejected."""
     before = start.energy + kinetic_energy(momentum)
@@ -53,7 +68,9 @@ def integrate(evaluate: Callable[[Tensor], Point], start: Point, momentum: Tenso
             broken = broken + (position * 0).sum(1, keepdim=True)
             point = evaluate(torch.where(broken == 0, position, start.position))
             broken = broken + (point.energy * 0).to(broken)[:, None]
-    except torch.linalg.LinAlgError:
+    except Exception as error:
+        if not is_singular(error):
+            raise
         return Path(start, before, torch.full_like(before, torch.inf))
     momentum = momentum.sub(metric.force(point.gradient), alpha=0.5)
     after = point.energy + kinetic_energy(momentum) + exact(broken[:, 0])

@@ -4,13 +4,14 @@ With `A @ A.T = inv(M)` and `v = A.T @ q`, the kinetic energy is `v @ v / 2`, a 
 and a kick is `v -= eps * A.T @ g`. Here `A` is the learned preconditioner times the root of the random mass.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from ..langevin import masses
 from ..mass import Fixed, LogNormal, Mass, shape_of
+from .low_rank import LowRank
 
 
 class MassTable:
@@ -44,12 +45,15 @@ class Metric:
     mixing: list[tuple[slice, Tensor, Tensor]] = field(default_factory=list)
     # Lower factor of the learned inverse mass: a vector or a matrix.
     preconditioner: Tensor | None = None
+    # Goes with a vector: `I + directions @ diag(gains) @ directions.T` comes before it.
+    low_rank: LowRank | None = None
     # 0 for the values that must stay where they are.
     moving: Tensor | None = None
 
     def velocity(self, momentum: Tensor) -> Tensor:
         """`A @ v`"""
         values = self._mix(self.steps * momentum, "kij,cj,ck->ci")
+        values = values if self.low_rank is None else self.low_rank.times(values)
         if (factor := self.preconditioner) is not None:
             values = values @ factor.T if factor.ndim == 2 else values * factor
         return values if self.moving is None else values * self.moving
@@ -59,7 +63,13 @@ class Metric:
         values = gradient if self.moving is None else gradient * self.moving
         if (factor := self.preconditioner) is not None:
             values = values @ factor if factor.ndim == 2 else values * factor
+        values = values if self.low_rank is None else self.low_rank.times(values)
         return self.steps * self._mix(values, "kji,cj,ck->ci")
+
+    def of(self, chains: Tensor | slice, scale: float | Tensor) -> "Metric":
+        """For these chains, with steps that are `scale` times as long."""
+        mixing = [(columns, roots, choice[chains]) for columns, roots, choice in self.mixing]
+        return replace(self, steps=self.steps[chains] * scale, lightness=self.lightness[chains], mixing=mixing)
 
     def _mix(self, values: Tensor, equation: str) -> Tensor:
         if self.mixing:

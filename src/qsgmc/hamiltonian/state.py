@@ -33,6 +33,11 @@ class Tuning(TypedDict, total=False):
     widest_variance: float
     # Each chain's, shortly before a rescue.
     earlier_energy: Tensor
+    # Only in `sample()`, under a diagonal factor: the window's last centred draws and gradients, and a `LowRank`.
+    position_rows: Tensor
+    gradient_rows: Tensor
+    directions: Tensor
+    gains: Tensor
 
 
 # The last path's, for each chain.

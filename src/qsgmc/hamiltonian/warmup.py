@@ -1,4 +1,4 @@
-"""QHMC's warm-up, as functions over its `Tuning`.
+"""QHMC's warm-up, as functions over its `Tuning`. They replace its tensors, and never write into them.
 
 1. Search (the first 40%). Unit mass, a step size for each chain, and a preconditioner renewed every few paths
    from the differences between successive draws. Any path that goes far downhill is taken. Chains left far
@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from .._precision import exact
-from . import preconditioner
-from .leapfrog import Path, Point
+from . import low_rank, preconditioner
+from .leapfrog import Path, Place, Point
 from .state import Tuning
 
 TARGET_ACCEPTANCE = 0.7
@@ -59,22 +59,23 @@ def is_searching(tuning: Tuning, total: int) -> bool:
 
 def far_downhill(start: Point, path: Path, temperature: float) -> Tensor:
     """Paths that lose more energy than equilibrium could explain. The search takes them whatever their error."""
-    return path.after.isfinite() & ((start.energy - path.end.energy) / temperature > _energy_range(start))
+    return path.after.isfinite() & ((start.energy - path.end.energy) / temperature > energy_range(start))
 
 
-def _energy_range(point: Point) -> float:
+def energy_range(point: Point | Place) -> float:
     return 10 + 5 * math.sqrt(point.position.shape[1])
 
 
 def update(
     tuning: Tuning,
     total: int,
-    before: Point,
-    after: Point,
+    before: Point | Place,
+    after: Point | Place,
     acceptance: Tensor,
     lightness: Tensor,
     lr: float,
     temperature: float,
+    target: float = TARGET_ACCEPTANCE,
 ) -> None:
     """Learn from one path, which took the chains from `before` to `after`."""
     searching = is_searching(tuning, total)
@@ -82,7 +83,7 @@ def update(
     scale = math.sqrt(temperature)
     if searching:
         # A path with no chance at all says that the step is far too large.
-        tuning["log_step"] += (acceptance - TARGET_ACCEPTANCE) - 0.7 * (acceptance < 1e-30)
+        tuning["log_step"] = tuning["log_step"] + (acceptance - TARGET_ACCEPTANCE) - 0.7 * (acceptance < 1e-30)
         moves = exact(after.position - before.position), exact(after.gradient - before.gradient)
         _add_differences(tuning, *preconditioner.whiten(tuning["factor"], moves[0] / scale, moves[1] / scale))
         chains, size = after.position.shape
@@ -94,11 +95,11 @@ def update(
     if tuning["paths"] == int(_SEARCH_END * total) + 1:
         _forget_window(tuning)
         tuning["lightness"] = lightness.mean().item()
-        tuning["log_step"].fill_(tuning["log_step"].median() - tuning["lightness"])
+        tuning["log_step"] = torch.zeros_like(tuning["log_step"]) + (tuning["log_step"].median() - tuning["lightness"])
     tuning["lightness"] += (lightness.mean().item() - tuning["lightness"]) / (
         tuning["paths"] - int(_SEARCH_END * total)
     )
-    _adapt_step(tuning, acceptance)
+    _adapt_step(tuning, acceptance, target)
     ends = [int(share * total) for share in _WINDOW_ENDS]
     if tuning["paths"] <= ends[-1]:
         _add_draws(tuning, exact(after.position) / scale, exact(after.gradient) / scale)
@@ -108,19 +109,25 @@ def update(
     tuning["steps"] = max(2, round(min(tuning["duration"] / max(stride, 1e-300), MAX_STEPS)))
 
 
-def _adapt_step(tuning: Tuning, acceptance: Tensor) -> None:
+def _adapt_step(tuning: Tuning, acceptance: Tensor, target: float) -> None:
     """Robbins-Monro, with a gain that falls more slowly while the acceptance is far off."""
-    error = acceptance.mean().item() - TARGET_ACCEPTANCE
-    tuning["log_step"] += error * 3 / (tuning["adapted"] + 3) ** 0.9
+    error = acceptance.mean().item() - target
+    # Near 1 the acceptance hardly answers to the step.
+    error *= max(1.0, (1 - TARGET_ACCEPTANCE) / (1 - target)) ** 0.5
+    tuning["log_step"] = tuning["log_step"] + error * 3 / (tuning["adapted"] + 3) ** 0.9
     tuning["adapted"] += abs(error) < 0.28 or len(acceptance) < 4
 
 
 def _add_differences(tuning: Tuning, moves: Tensor, changes: Tensor) -> None:
     # Far from the mode one path can outweigh all others, so each is scaled down to the size of a thermal move.
     weights = ((moves * changes).abs().sum(1, keepdim=True) / moves.shape[1]).clamp_min(1).rsqrt()
-    tuning["positions"] += preconditioner.scatter(tuning["factor"], (weights * moves).nan_to_num(0, 0, 0))
-    tuning["gradients"] += preconditioner.scatter(tuning["factor"], (weights * changes).nan_to_num(0, 0, 0))
-    tuning["reach"] += moves.square().sum(0)
+    tuning["positions"] = tuning["positions"] + preconditioner.scatter(
+        tuning["factor"], (weights * moves).nan_to_num(0, 0, 0)
+    )
+    tuning["gradients"] = tuning["gradients"] + preconditioner.scatter(
+        tuning["factor"], (weights * changes).nan_to_num(0, 0, 0)
+    )
+    tuning["reach"] = tuning["reach"] + moves.square().sum(0)
     tuning["count"] += 1
 
 
@@ -129,16 +136,20 @@ def _add_draws(tuning: Tuning, positions: Tensor, gradients: Tensor) -> None:
     tuning["count"] += 1
     count, factor = tuning["count"], tuning["factor"]
     offsets = positions - tuning["position_mean"], gradients - tuning["gradient_mean"]
-    tuning["position_mean"] += offsets[0] / count
-    tuning["gradient_mean"] += offsets[1] / count
+    tuning["position_mean"] = tuning["position_mean"] + offsets[0] / count
+    tuning["gradient_mean"] = tuning["gradient_mean"] + offsets[1] / count
     positions, gradients = (part * math.sqrt(1 - 1 / count) for part in preconditioner.whiten(factor, *offsets))
-    tuning["positions"] += preconditioner.scatter(factor, positions)
-    tuning["gradients"] += preconditioner.scatter(factor, gradients)
+    tuning["positions"] = tuning["positions"] + preconditioner.scatter(factor, positions)
+    tuning["gradients"] = tuning["gradients"] + preconditioner.scatter(factor, gradients)
+    if "position_rows" in tuning:
+        first, rows = -low_rank.rows_to_keep(len(factor)), (positions * factor, gradients / factor)
+        tuning["position_rows"] = torch.cat([tuning["position_rows"], rows[0]])[first:]
+        tuning["gradient_rows"] = torch.cat([tuning["gradient_rows"], rows[1]])[first:]
     if factor.ndim == 1:
         # Power iteration on the stream finds the widest direction without a matrix.
         along = positions @ tuning["widest"]
         tuning["widest_variance"] += along.square().sum().item()
-        tuning["widest_sum"] += along @ positions
+        tuning["widest_sum"] = tuning["widest_sum"] + along @ positions
         direction = tuning["widest"] + tuning["widest_sum"]
         tuning["widest"] = direction / direction.norm()
 
@@ -156,8 +167,37 @@ def _end_learning_window(tuning: Tuning, last: bool) -> None:
     else:
         shrink = (old / new).square()
         variance = max(variance * (shrink @ tuning["widest"].square()).item(), (covariance * shrink).mean().item())
+    variance = _renew_low_rank(tuning, old, variance, last) if "position_rows" in tuning else variance
     tuning["duration"] = PATH_WIDTHS * math.sqrt(max(variance, 1.0))
     tuning["adapted"] = min(tuning["adapted"], 10 if last else 0)
+
+
+def with_low_rank(tuning: Tuning) -> Tuning:
+    """A new `tuning` that also learns a `LowRank`, if its factor is diagonal."""
+    factor = tuning["factor"]
+    if factor.ndim == 2 or len(factor) == 1 or not low_rank.rows_to_keep(len(factor)):
+        return tuning
+    rows = factor.new_zeros(0, len(factor))
+    return {**tuning, "position_rows": rows, "gradient_rows": rows, "directions": rows.T, "gains": rows[:, 0]}
+
+
+def low_rank_of(tuning: Tuning) -> low_rank.LowRank | None:
+    return low_rank.LowRank(tuning["directions"], tuning["gains"]) if len(tuning.get("gains", ())) else None
+
+
+def _renew_low_rank(tuning: Tuning, old: Tensor, variance: float, last: bool) -> float:
+    """Returns the variance of the widest direction that is left, which under the diagonal alone is `variance`."""
+    rows, earlier = (tuning["position_rows"], tuning["gradient_rows"]), low_rank_of(tuning)
+    positions, gradients = preconditioner.whiten(tuning["factor"], *rows)
+    tuning.update(with_low_rank(tuning))
+    if (found := low_rank.fit(positions, gradients)) is None:
+        return variance
+    tuning["directions"], tuning["gains"] = found
+    # The rows make the directions that were fitted to them look too good, and the last ones were worse.
+    after = max(low_rank.widest_variance(found.inverse().times(positions)), 1.0)
+    before = low_rank.widest_variance(rows[0] / old if earlier is None else earlier.inverse().times(rows[0] / old))
+    # Long paths show the next window more of the wide directions.
+    return after * max(before / after, 1.0) ** (0.25 if last else 0.5)
 
 
 def _renew(tuning: Tuning, largest: Tensor, lr: float | None) -> None:
@@ -202,7 +242,7 @@ def rescue(tuning: Tuning, total: int, point: Point, temperature: float) -> tupl
     behind |= (log_step < log_step[~behind].quantile(0.5) - math.log(1000)) & (energy > energy[best])
     if not behind.any():
         return point, []
-    at_rest = behind & (tuning["earlier_energy"] - energy < _energy_range(point))
+    at_rest = behind & (tuning["earlier_energy"] - energy < energy_range(point))
     source = torch.arange(len(energy), device=energy.device)
     healthy = source[~behind]
     source[behind] = healthy[source[: int(behind.sum())] % len(healthy)]

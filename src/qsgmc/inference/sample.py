@@ -1,41 +1,31 @@
 """QHMC in one call."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import Literal
 
 import torch
 from torch import Tensor
+from torch.distributions import Transform
 from torch.distributions.constraints import Constraint
-from tqdm.auto import tqdm
 
-from .._checks import Numbers, integer
-from .._group import Group
-from ..draws.collector import SampleCollector
-from ..draws.samples import Samples
-from ..hamiltonian.leapfrog import Point
-from ..hamiltonian.potential import Potential
-from ..hamiltonian.state import PathState
+from .._checks import Numbers, integer, real
+from ..draws.samples import Samples, resumable, size_of
+from ..hamiltonian.warmup import TARGET_ACCEPTANCE
 from ..mass import Mass, shape_of
-from ..priors import Prior, needs_start, power_law
-from ..samplers.options import check_mass, check_prior
-from ..samplers.qhmc import DEFAULT_MASS, QHMC
-from .log_density import LogDensity, Values
-from .verdict import diagnose
+from ..priors import Prior
+from ..samplers.options import check_mass, check_prior, check_seed
+from ..samplers.qhmc import DEFAULT_MASS
+from . import engines, record, scouts, starts
+from .chain import ChainState
+from .log_density import LogDensity
+from .resumption import Resumption, going_on
+from .run import Run
+from .space import Space
+from .start_checks import first_place
+from .starts import Values
+from .verdict import judge
 
-
-class _OwnClosureQHMC(QHMC):
-    """Starts each path from the end of the last. Only here is it known that nothing changes between them."""
-
-    _end: Point | None = None
-
-    def _start(self, potential: Potential) -> Point:
-        return self._end or super()._start(potential)
-
-    def _move(self, potential: Potential, state: PathState, generator: torch.Generator) -> Point:
-        end = super()._move(potential, state, generator)
-        # Warm-up may move a chain to another's place, whose energy is not its own if their priors' centres differ.
-        centred = any(needs_start(group["prior"]) for group in self._groups)
-        self._end = None if centred and state["warming"] else end
-        return end
+_DEFAULT_CHAINS = 4
 
 
 def sample(
@@ -44,76 +34,92 @@ def sample(
     *,
     draws: int = 1000,
     warmup: int = 500,
-    chains: int = 4,
+    chains: int = _DEFAULT_CHAINS,
     priors: Mapping[str, Prior] | None = None,
-    constraints: Mapping[str, Constraint] | None = None,
+    constraints: Mapping[str, Constraint | Transform] | None = None,
     mass: Mass = DEFAULT_MASS,
     seed: int | None = None,
     progress: bool = True,
+    compile: bool | Literal["auto"] = "auto",
+    derived: record.Derived | None = None,
+    resume: Samples | None = None,
+    target_accept: float = TARGET_ACCEPTANCE,
 ) -> Samples:
     """Draw from `exp(log_prob(values) - prior energies)` with QHMC, all chains at once.
 
     Args:
         log_prob: Takes a dict of one chain's tensors, and returns their log density up to a constant.
-        init: Such a dict, or a list with one for each chain. It sets the shapes, the dtype and the device.
+        init: Such a dict, or a list with one for each chain. It sets the shapes, the dtype and the device. Python
+            numbers take the precision of the model.
         draws, warmup: The paths of each chain that are kept, and the paths before them that tune the sampler.
         priors: `qsgmc.priors` by name.
-        constraints: `torch.distributions.constraints` by name. `init`, `log_prob` and the draws all use the
-            constrained values; the Jacobian is added here.
+        constraints: By name, a constraint of `torch.distributions` or `qsgmc.constraints`, or a bijective `Transform`
+            onto the variable. `init`, `log_prob` and the draws all use the constrained values; the Jacobian is added.
         mass: A law from `qsgmc.mass`, which multiplies the learned preconditioner.
+        compile: Whether to trace `log_prob`. "auto" does where that is faster.
+        derived: Takes one draw's values, and returns more tensors by name, to be kept with the draws.
+        resume: An earlier result, which is returned with `draws` more. Pass the same model again. Ctrl-C leaves one as
+            the interrupt's `samples`; the same call with that as `resume` then finishes the run.
+        target_accept: The mean acceptance that warm-up aims for. Higher is more cautious, and slower.
     """
     draws, warmup, chains = integer("draws", draws, 1), integer("warmup", warmup), integer("chains", chains, 1)
-    starts = _starts(init, chains)
-    priors, constraints, mass = dict(priors or {}), dict(constraints or {}), check_mass(mass)
-    for argument, by_name in (("priors", priors), ("constraints", constraints)):
-        if unknown := [name for name in by_name if name not in starts[0]]:
-            raise ValueError(f"{argument} names {unknown}, but init has only {list(starts[0])}")
-    priors = {name: prior for name, prior in priors.items() if check_prior(prior) is not None}
-    density = LogDensity(log_prob, starts, priors, constraints)
-    groups = _groups(density.variables, {name: prior for name, prior in priors.items() if name not in constraints})
-    if shape_of(mass) and len(groups) > 1:
-        raise ValueError(
-            "a vector or matrix mass needs all variables under one prior; warm-up learns the scales anyway"
-        )
-    sampler = _OwnClosureQHMC(map(dict, groups), mass=mass, warmup=warmup, chains=chains, seed=seed, process_group=None)
+    mass, target = check_mass(mass), real("target_accept", target_accept, above=0, below=1)
+    seed = None if seed is None else check_seed(seed)
+    if not isinstance(compile, bool) and compile != "auto":
+        raise ValueError(f'compile must be "auto", True or False, got {compile!r}')
+    if resume is not None:
+        if not isinstance(resume, Samples):
+            raise TypeError(f"resume must be a result of sample(), or Samples.load of one, got {resume!r}")
+        if chains not in (_DEFAULT_CHAINS, size_of(resume)[0]):
+            raise ValueError(f"resume has {size_of(resume)[0]} chains, but chains is {chains}")
+        chains = size_of(resume)[0]
 
-    with (
-        SampleCollector(sampler, density.variables) as collector,
-        tqdm(total=warmup + draws, disable=not progress) as bar,
-    ):
-        for path in range(warmup + draws):
-            if path in (0, warmup):
-                bar.set_description("warm-up" if path < warmup else "sampling")
-            sampler.step(density)
-            bar.update()
-    raw, device = collector.samples, next(iter(density.variables.values())).device
-    samples = Samples(density.constrain({name: raw[name].to(device) for name in raw}), raw.stats)
-    diagnose(samples)
+    with torch.inference_mode(False), torch.no_grad():
+        first, priors, constraints = starts.read(init, chains, log_prob), dict(priors or {}), dict(constraints or {})
+        for argument, by_name in (("priors", priors), ("constraints", constraints)):
+            if unknown := [name for name in by_name if name not in first[0]]:
+                raise ValueError(f"{argument} names {unknown}, but init has only {list(first[0])}")
+        priors = {name: prior for name, prior in priors.items() if check_prior(prior) is not None}
+        space = Space(first, priors, constraints)
+        if shape_of(mass) and shape_of(mass)[0] != space.size:
+            raise ValueError(f"mass has shape {shape_of(mass)}, but the variables have {space.size} free values")
+        density = LogDensity(log_prob, space, first)
+        if derived is not None:
+            with torch.random.fork_rng(devices=[]):
+                record.checked(derived, first[0])
+        place = first_place(density, space.start)
+        earlier = None if resume is None else going_on(resume, density, seed)
+        most = scouts.chains_in_warmup(density) if (warmup if earlier is None else earlier.state.warmup) else chains
+        engine = engines.choose(density, place, most, False if earlier and earlier.untrusted else compile)
+        if earlier is None:
+            if resume is not None:  # from a release that kept no tuning
+                last = [{name: resume[name][n, -1].to(v) for name, v in first[0].items()} for n in range(chains)]
+                place = first_place(density, Space(last, priors, constraints).start)
+            seed = int(torch.randint(2**63 - 1, (), device="cpu")) if seed is None else seed
+            most = chains if density.obstacle and not isinstance(engine, engines.Traced) else most
+            earlier = Resumption(ChainState.first(seed, warmup, place, most), 0, 0, False)
+        run = Run(engine, mass, target, earlier.state, earlier.undone if draws == earlier.asked else draws)
+
+        def result(derived: record.Derived | None) -> Samples:
+            undone = run.end - max(run.state.turns, run.state.warmup)
+            state = Resumption(run.state, draws if undone else 0, undone, run.untrusted or earlier.untrusted)
+            return resumable(*_joined(resume, space, run, derived), state.packed())
+
+        try:
+            run.finish(progress)
+            judge(samples := result(derived), space, run.state)
+        except BaseException as stop:  # also a fault in the model, or a warning that was made an error
+            stop.samples = result(None)  # type: ignore[attr-defined]
+            raise
     return samples
 
 
-def _starts(init: object, chains: int) -> list[Values]:
-    given = [init] * chains if isinstance(init, Mapping) else init
-    if not isinstance(given, Sequence) or not all(isinstance(start, Mapping) and start for start in given):
-        raise TypeError(f"init must be a dict of tensors, or a list of such dicts, got {init!r}")
-    if len(given) != chains:
-        raise ValueError(f"init has {len(given)} starting points, but chains is {chains}")
-    starts = [{name: torch.as_tensor(value).detach() for name, value in start.items()} for start in given]
-    starts = [{name: v if v.is_floating_point() else v * 1.0 for name, v in start.items()} for start in starts]
-    shapes = [{name: tuple(value.shape) for name, value in start.items()} for start in starts]
-    if other := next((shape for shape in shapes if shape != shapes[0]), None):
-        raise ValueError(f"every chain's init needs the same names and shapes, got {shapes[0]} and {other}")
-    return starts
-
-
-def _groups(variables: Values, priors: Mapping[str, Prior]) -> list[Group]:
-    groups: list[Group] = []
-    for name, variable in variables.items():
-        prior = priors.get(name)
-        # A user's prior need not be hashable, nor compare to one truth.
-        alike = [g for g in groups if g["prior"] is prior or (power_law(prior) and g["prior"] == prior)]
-        if alike:
-            alike[0]["params"].append(variable)
-        else:
-            groups.append({"params": [variable], "prior": prior})
-    return groups
+def _joined(earlier: Samples | None, space: Space, run: Run, derived: record.Derived | None) -> tuple[Values, Values]:
+    """All draws and their statistics."""
+    values, stats = record.named(space, run.positions, 0 if earlier is None else size_of(earlier)[1]), run.stats()
+    if earlier is not None:
+        values = {name: torch.cat([earlier[name], new], 1) for name, new in values.items()}
+        stats = {name: torch.cat([old, stats[name]], 1) for name, old in earlier.stats.items()}
+    if derived is not None:
+        values |= record.derive(derived, values, run.state.seed, space.variables[0].start.device)
+    return values, stats

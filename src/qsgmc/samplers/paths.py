@@ -128,6 +128,15 @@ class PathSampler(Sampler):
     def _start(self, potential: Potential) -> Point:
         start = potential.here()
         finite = start.energy.isfinite() & start.gradient.isfinite().all(1).to(start.energy.device)
+        if not finite.all() and start.energy.isfinite().all():
+            broken = {
+                id(p) for p in potential.parameters if p.grad is not None and not p.grad.to_dense().isfinite().all()
+            }
+            names = [self._describe(n) for n, (p, _) in enumerate(self._parameters()) if id(p) in broken]
+            raise ValueError(
+                f"the starting loss is finite, but the gradient of {', '.join(names) or 'the prior'} is not finite "
+                "(NaN or infinity). A NaN that nansum or torch.where drops still reaches the gradient"
+            )
         if not finite.all():
             chains = f" of chains {(~finite).nonzero()[:, 0].tolist()}" if self._chains else ""
             raise ValueError(

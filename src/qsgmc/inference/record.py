@@ -1,0 +1,70 @@
+"""From positions to named draws, and to what a user derives from them."""
+
+from collections.abc import Callable, Mapping
+
+import torch
+from torch import Tensor
+
+from .. import _noise as noise
+from .space import Space
+from .starts import Values
+
+Derived = Callable[[Values], Mapping[str, Tensor]]
+_MOST_DRAWS, _MOST_NUMBERS = 256, 2**20
+
+
+def _in_blocks(function: Callable[[Values, int], Values], draws: Values, first: int) -> Values:
+    """`function` of rows of draws, where `draws` are (chain, draw, ...) from number `first` on.
+
+    A draw has the same place in the same block however a run was split, so that it is also rounded alike.
+    """
+    chains, count = next(iter(draws.values())).shape[:2]
+    numbers = chains * sum(values.shape[2:].numel() for values in draws.values())
+    size, parts = max(1, min(_MOST_DRAWS, _MOST_NUMBERS // max(numbers, 1))), []
+    for start in range(first // size * size, first + count, size):
+        wanted = torch.arange(start - first, start - first + size, device="cpu")
+        rows = {name: values[:, wanted.clamp(0, count - 1)].flatten(0, 1) for name, values in draws.items()}
+        kept = slice(max(first - start, 0), first + count - start)
+        parts.append({name: v.cpu().unflatten(0, (chains, size))[:, kept] for name, v in function(rows, start).items()})
+    return {name: torch.cat([part[name] for part in parts], 1) for name in parts[0]}
+
+
+def _each_row(function: Callable[[Values], Values], rows: Values) -> Values:
+    try:
+        return torch.vmap(function, randomness="different")(rows)
+    except Exception:  # vmap has no error class of its own; a real fault comes back in the loop
+        found = [function(dict(zip(rows, row, strict=True))) for row in zip(*rows.values(), strict=True)]
+        return {name: torch.stack([each[name] for each in found]) for name in found[0]}
+
+
+def named(space: Space, positions: Tensor, first: int) -> Values:
+    if not positions.shape[1]:
+        return {v.name: v.start.cpu().expand(len(positions), 0, *v.start.shape) for v in space.variables}
+
+    def values(rows: Values, _: int) -> Values:
+        weights = space.weights(rows[""].to(space.start.device))[0]
+        return _each_row(lambda row: space.values(row[""]), {"": weights})
+
+    return _in_blocks(values, {"": positions}, first)
+
+
+def checked(derived: Derived, values: Values) -> Values:
+    found = derived(dict(values))
+    if not isinstance(found, Mapping) or not all(isinstance(name, str) for name in found):
+        raise TypeError(f"derived must return a dict of tensors by name, got {found!r}")
+    if taken := [name for name in found if name in values]:
+        raise ValueError(f"derived returns {taken}, but variables have those names")
+    return {name: torch.as_tensor(value) for name, value in found.items()}
+
+
+def derive(derived: Derived, draws: Values, seed: int, device: torch.device) -> Values:
+    """Any random numbers that it draws on the CPU follow from `seed`."""
+
+    def values(rows: Values, start: int) -> Values:
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.set_state(
+                noise.generator(torch.device("cpu"), (seed, noise.DERIVED), start).get_state()
+            )
+            return _each_row(lambda row: checked(derived, row), {name: v.to(device) for name, v in rows.items()})
+
+    return _in_blocks(values, draws, 0)

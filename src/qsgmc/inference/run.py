@@ -1,0 +1,86 @@
+"""The paths of one call of `sample()`."""
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from .._checks import warn
+from ..mass import Mass
+from . import engines
+from .chain import Chain, ChainState
+
+# A trace is checked a few times early on, then after this many paths or draws, and at the end.
+_CHECK_EVERY = 100
+_STATS = ("acceptance_rate", "diverging", "energy", "n_steps")
+
+
+class Run:
+    """Whenever it stops, `state` is whole, and the first `count` draws are those that led to it."""
+
+    def __init__(self, engine: engines.Eager, mass: Mass, target: float, state: ChainState, draws: int) -> None:
+        self.state, self._start, self.untrusted = state, state, False
+        self._chain, self._first = Chain(engine, mass, target, state.place.position), max(state.turns, state.warmup)
+        self.end, (chains, size) = self._first + draws, engine.density.space.start.shape
+        self._positions = torch.empty(draws, chains, size, dtype=torch.float64, device="cpu")
+        self._stats = torch.empty(draws, len(_STATS), chains, dtype=torch.float64, device="cpu")
+
+    @property
+    def count(self) -> int:
+        return max(self.state.turns - self._first, 0)
+
+    @property
+    def positions(self) -> Tensor:
+        return self._positions[: self.count].transpose(0, 1)
+
+    def stats(self) -> dict[str, Tensor]:
+        found = dict(zip(_STATS, self._stats[: self.count].permute(1, 2, 0), strict=True))
+        step_size = self._chain.step_size(self.state).cpu()[: self._stats.shape[2], None].expand(-1, self.count)
+        return found | {
+            "diverging": found["diverging"].bool(),
+            "n_steps": found["n_steps"].long(),
+            "step_size": step_size,
+        }
+
+    def finish(self, progress: bool) -> None:
+        with tqdm(total=self.end, initial=self.state.turns, disable=not progress) as bar:
+            try:
+                self._advance(bar)
+            except engines.Disagreement as failure:
+                # Any path so far may have been decided on wrong energies.
+                self._chain.engine = engines.fall_back(density := self._chain.engine.density, failure)
+                place = self._start.place
+                energy, gradient = density(place.position, density.centres_of(len(place.energy)))
+                self.state = self._start._replace(place=place._replace(energy=energy, gradient=gradient))
+                self.untrusted = True
+                bar.reset()
+                bar.update(self.state.turns)
+                self._advance(bar)
+        if type(self._chain.engine) is engines.Eager:
+            self._check_resolution()
+
+    def _advance(self, bar: tqdm) -> None:
+        state, turn, due = self.state, 0, self.state.turns + 1
+        while state.turns < self.end:
+            if state.turns in (self._start.turns, state.warmup):
+                bar.set_description("warm-up" if state.turns < state.warmup else "sampling")
+            if state.turns < state.warmup:
+                state, _ = self._chain.advance(state, 1)
+            else:
+                state, found = self._chain.draws(state, self.end - state.turns)
+                rows = slice(self.count, state.turns - self._first)
+                self._positions[rows] = found["position"]
+                self._stats[rows] = torch.stack([found[name] for name in _STATS], 1)
+            if state.turns >= min(due, self.end):
+                self._chain.engine.check(state.place, turn := turn + 1)
+                due = state.turns + min(4**turn, _CHECK_EVERY)
+            self.state, done = state, state.turns - self.state.turns
+            bar.update(done)
+
+    def _check_resolution(self) -> None:
+        """A trace works in float64."""
+        dtype, size = self._chain.engine.density.dtype, self.state.place.energy.abs().max().item()
+        if dtype.is_floating_point and dtype is not torch.float64 and (grain := size * torch.finfo(dtype).eps) > 0.25:
+            warn(
+                f"An energy of {size:.3g} in {dtype} moves in steps of about {grain:.2g}, too coarse for the accept "
+                "decisions. Compute log_prob in float64."
+            )
