@@ -123,7 +123,7 @@ def test_users_priors_in_sample():
     priors = {"rows": RowSums(), "t": StudentT(5, 2), "half": StudentT(9), "wraps": Wraps()}
     priors |= {"near": Normal(0.1, "start"), "start": Normal(1, "start")}
     bounds = dict.fromkeys(("half", "near"), constraints.positive)
-    options = {"chains": 32, "warmup": 150, "draws": 150, "seed": 0, "progress": False}
+    options = {"chains": 32, "warmup": 150, "draws": 400, "seed": 0, "progress": False}
     draws = qsgmc.sample(lambda v: torch.zeros(()), init, priors=priors, constraints=bounds, **options)
     assert_matches(draws["rows"].sum(-1).square().mean((1, 2)), 0.75)
     assert_matches((draws["t"].abs() > 2 * 2.0150).double().mean((1, 2)), 0.1)  # the 95th percentile of t(5)
