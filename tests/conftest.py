@@ -46,3 +46,8 @@ def data(request):
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    monkeypatch.setattr("qsgmc.draws.chunks._CHUNK_DRAWS", 3)

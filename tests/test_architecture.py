@@ -13,11 +13,21 @@ from qsgmc.langevin.backends.torch_ops import TorchBackend
 
 SOURCES = {path: ast.parse(path.read_text(encoding="utf-8")) for path in (ROOT / "src" / "qsgmc").rglob("*.py")}
 # Each may import only from those before it.
-LAYERS = ["tracing", "langevin", "hamiltonian", "samplers", "draws", "inference", "pruning", "benchmark"]
+LAYERS = [
+    "tracing",
+    "langevin",
+    "hamiltonian",
+    "samplers",
+    "draws",
+    "inference",
+    "pruning",
+    "integrations",
+    "benchmark",
+]
 
 
 def test_import_is_quiet_and_light():
-    extras = "{'numba', 'llvmlite', 'arviz', 'matplotlib', 'torchvision', 'pandas'}"
+    extras = "{'numba', 'llvmlite', 'arviz', 'matplotlib', 'torchvision', 'pandas', 'transformers', 'lightning'}"
     state = "(torch.get_num_threads(), torch.get_default_dtype(), torch.get_rng_state().tolist())"
     code = f"import sys, torch; before = {state}; import qsgmc; assert before == {state}"
     code += f"; assert not {extras} & set(sys.modules)"

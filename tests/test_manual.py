@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 
 import pytest
 from helpers import ENV, ROOT, python
@@ -13,6 +14,12 @@ from helpers import ENV, ROOT, python
 import qsgmc
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# What each guide says of its result.
+GUIDES = {
+    "regression": lambda v: 0.82 < v["coverage"][-2] < 0.97 and v["table"]["r_hat"].median() < 1.1,
+    "classification": lambda v: v["accuracy"] > 0.95 and v["unfamiliar"].mean() > 3 * v["familiar"].mean(),
+    "fine-tuning": lambda v: v["accuracy"] > v["before"] + 0.2 and v["doubt"][~v["right"]].mean() > v["doubt"].mean(),
+}
 
 
 def snippets(page):
@@ -30,6 +37,8 @@ def test_snippets_run_in_order(page):
     for number, snippet in enumerate(snippets(page), 1):
         exec(compile(snippet, f"{page.name}, snippet {number}", "exec"), scope)
     assert any(isinstance(value, qsgmc.SampleCollector | qsgmc.Samples) for value in scope.values())
+    if page.stem in GUIDES:
+        assert GUIDES[page.stem](scope) and Path(f"{page.stem}.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -46,11 +55,6 @@ def test_the_api_page_lists_every_public_name():
 
 def example(name):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
-
-
-def test_regression_example(tmp_path):
-    result = example("regression")
-    assert result["between"] > 3 * result["near"] and (tmp_path / "regression.png").exists()
 
 
 def test_sparse_regression_example():

@@ -1,13 +1,13 @@
 """MCMC samplers that are PyTorch optimizers.
 
-The public API is the names below, and what `constraints`, `mass`, `priors` and `schedules` export. All else is private.
+The public API is the names below, and what the modules among them export. All else is private.
 """
 
-from . import _legacy, constraints, mass, priors, schedules
+from . import _legacy, constraints, integrations, mass, priors, schedules
 from ._checks import SamplerWarning
 from .chains import Chains
 from .draws.collector import SampleCollector
-from .draws.predict import predict
+from .draws.predict import predict, predict_draws
 from .draws.samples import Samples
 from .inference.sample import sample
 from .pruning.prune import prune
@@ -28,8 +28,10 @@ __all__ = [
     "SamplerWarning",
     "Samples",
     "constraints",
+    "integrations",
     "mass",
     "predict",
+    "predict_draws",
     "priors",
     "prune",
     "sample",

@@ -14,17 +14,12 @@ import torch
 from helpers import ENV, FIXTURES, Job, assert_same, run_paths
 from hypothesis import given
 from hypothesis import strategies as st
-from torch import nn
 
 import qsgmc
 from qsgmc import SampleCollector, Samples
 from qsgmc.draws import chunks
+from qsgmc.draws.file_chunks import chunk_files, chunk_path
 from qsgmc.draws.stores import folder as folder_store
-
-
-@pytest.fixture
-def small_chunks(monkeypatch):
-    monkeypatch.setattr(chunks, "_CHUNK_DRAWS", 3)
 
 
 def walk(size=2, **options):
@@ -48,32 +43,17 @@ def test_records_copies_at_the_right_steps(burn_in, thin, max_samples, steps):
     assert not collector.samples["x"].requires_grad
 
 
-def test_buffers_are_in_the_draws_and_predict_uses_them():
-    model, inputs = nn.Sequential(nn.Linear(2, 3), nn.BatchNorm1d(3), nn.Dropout()), torch.randn(16, 2)
-    sampler, outputs = qsgmc.QSGNHT(model.parameters(), num_data=16), []
-    collector = SampleCollector(sampler, model)
-    for _ in range(4):
-        sampler.zero_grad()
-        model.train()(inputs).square().mean().backward()
-        sampler.step()
-        outputs.append(model.eval()(inputs))
-    assert collector.samples["1.num_batches_tracked"].tolist() == [[1, 2, 3, 4]]
-    model[1].train()
-    before = copy.deepcopy(model.state_dict())
-    mean, std = qsgmc.predict(model, collector.samples, inputs)
-    torch.testing.assert_close((mean, std), (torch.stack(outputs).mean(0), torch.stack(outputs).std(0, correction=0)))
-    assert_same(model.state_dict(), before)
-    assert [module.training for module in model] == [False, True, False]
-
-
-def test_predict_averages_probabilities_not_logits():
-    draws = Samples({"weight": torch.tensor([[0.99, 0.01], [0.5, 0.5]]).log().view(1, 2, 2, 1)})
-    mean, _ = qsgmc.predict(nn.Linear(1, 2, bias=False), draws, torch.ones(1), transform=lambda out: out.softmax(-1))
-    torch.testing.assert_close(mean, torch.tensor([0.745, 0.255]))
-    with pytest.raises(ValueError, match="has shape"):
-        qsgmc.predict(nn.Linear(2, 2), draws, torch.ones(2))
-    with pytest.raises(ValueError, match="no draws"):
-        qsgmc.predict(Job().model, Job().collector.samples, torch.ones(3))
+def test_a_lost_collector_stops_unless_it_has_a_folder(tmp_path, monkeypatch):
+    x, sampler, collector = walk()
+    for _ in range(3):
+        collector = SampleCollector(sampler, {"x": x})
+    SampleCollector(sampler, {"x": x}, directory=tmp_path)
+    copiers, honest = [], SampleCollector._copy_draw
+    monkeypatch.setattr(SampleCollector, "_copy_draw", lambda self: copiers.append(self) or honest(self))
+    sampler.step()
+    assert len(set(copiers)) == 2 and copiers[0] is collector and len(sampler._optimizer_step_post_hooks) == 2
+    copiers[1].close()
+    assert Samples.load(tmp_path)["x"].shape == (1, 1, 2)
 
 
 def test_chains_become_the_first_axis():
@@ -93,7 +73,7 @@ def test_a_folder_holds_what_memory_would(setup, max_samples, tmp_path, small_ch
     assert_same(job.collector.samples, expected)
     job.collector.close()
     assert_same(Samples.load(tmp_path / "a"), expected)
-    assert len(chunks.chunk_files(tmp_path / "a")) == (2 if max_samples else 4)
+    assert len(chunk_files(tmp_path / "a")) == (2 if max_samples else 4)
     both = Samples.stack([Samples.load(tmp_path / "a"), expected])
     both.save(tmp_path / "b")
     assert torch.equal(Samples.load(tmp_path / "b")["0.weight"], expected["0.weight"].repeat(2, 1, 1, 1))
@@ -113,7 +93,7 @@ def test_chunks_stay_under_32_megabytes(tmp_path):
     with collector:
         for _ in range(5):
             sampler.step()
-    assert [round(path.stat().st_size / 1e6) for _, path in chunks.chunk_files(tmp_path)] == [24, 24, 12]
+    assert [round(path.stat().st_size / 1e6) for _, path in chunk_files(tmp_path)] == [24, 24, 12]
 
 
 def test_draws_reach_the_disk_even_when_the_loop_stalls(tmp_path, monkeypatch):
@@ -121,7 +101,7 @@ def test_draws_reach_the_disk_even_when_the_loop_stalls(tmp_path, monkeypatch):
     monkeypatch.setattr(folder_store, "FLUSH_SECONDS", 0.05)
     job = Job(directory=tmp_path).run(7)
     deadline = time.monotonic() + 30
-    while not chunks.chunk_files(tmp_path) and time.monotonic() < deadline:
+    while not chunk_files(tmp_path) and time.monotonic() < deadline:
         time.sleep(0.02)
     assert_same(Samples.load(tmp_path), job.collector.samples)
 
@@ -129,7 +109,7 @@ def test_draws_reach_the_disk_even_when_the_loop_stalls(tmp_path, monkeypatch):
 @pytest.mark.parametrize("options", [{"max_samples": 50}, {"directory": True}], ids=["newest", "folder"])
 def test_memory_is_flat(options, tmp_path, monkeypatch):
     monkeypatch.setattr(chunks, "_CHUNK_DRAWS", 250)
-    _, sampler, _ = walk(**({"directory": tmp_path} if "directory" in options else options))
+    _, sampler, _collector = walk(**({"directory": tmp_path} if "directory" in options else options))
     used = []
     tracemalloc.start()
     for _ in range(3):
@@ -217,7 +197,7 @@ def test_a_damaged_file_is_named(damage, tmp_path, small_chunks):
     victim.write_bytes(damage(victim.read_bytes())) if damage else victim.unlink()
     with pytest.raises(ValueError, match=victim.name):
         dict(Samples.load(tmp_path))
-    for start, path in chunks.chunk_files(tmp_path):
+    for start, path in chunk_files(tmp_path):
         if start:
             path.unlink()
     assert_same(Samples.load(tmp_path), Job().run(13).collector.samples)
@@ -247,7 +227,7 @@ def test_a_folder_of_another_run_is_refused_untouched(tmp_path):
     [
         (lambda: Job(thin=2).collector.state_dict(), "'thin': 2"),
         (lambda: walk(burn_in=4, thin=3)[2].state_dict(), "another model"),
-        (lambda: Job().collector.state_dict() | {"format": 2}, "upgrade"),
+        (lambda: Job().collector.state_dict() | {"format": 3}, "upgrade"),
         (lambda: Job().sampler.state_dict(), "no qsgmc format"),
     ],
 )
@@ -263,7 +243,7 @@ def test_format_1_folders_still_open(tmp_path):
     assert samples["x"].tolist() == torch.arange(12.0).view(2, 3, 2).tolist()
     assert samples.stats["energy"].tolist() == [[1, 1, 1]] * 2
     manifest = shutil.copytree(FIXTURES / "samples-1", tmp_path / "newer") / "samples.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format": 2}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format": 3}))
     with pytest.raises(ValueError, match="upgrade"):
         Samples.load(manifest.parent)
 
@@ -284,6 +264,6 @@ def test_a_chunk_that_another_process_wrote_is_not_overwritten(tmp_path, small_c
 def test_a_resume_names_a_missing_chunk(lost, tmp_path, small_chunks):
     state = Job(directory=tmp_path).run(31).state()
     for start in lost:
-        chunks.chunk_path(tmp_path, start).unlink()
+        chunk_path(tmp_path, start).unlink()
     with pytest.raises(ValueError, match=rf"0{lost[0]}\.safetensors is missing"):
         Job(directory=tmp_path).collector.load_state_dict(state["collector"])

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._checks import readable_format
 from .._files import write_atomically
-from ..draws.chunks import checksum
+from ..draws.tensor_file import checksum
 from .records import Stored
 
 FORMAT = 1

@@ -9,7 +9,7 @@ import torch
 from tqdm.auto import tqdm
 
 from .._files import read_json, write_atomically, write_json
-from ..draws.chunks import checksum
+from ..draws.tensor_file import checksum
 from . import checkpoint, data, report
 from .config import Config, differences, from_table
 from .records import Result, Stored

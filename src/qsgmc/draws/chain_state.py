@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._checks import readable_format
 from .._files import write_atomically
-from .chunks import checksum
+from .tensor_file import checksum
 
 FORMAT = 1
 NAME = "resume.safetensors"

@@ -1,90 +1,37 @@
-"""The format of a sample folder: `samples.json`, and safetensors files that each hold a run of draws.
+"""Runs of draws, in memory or in files.
 
-A chunk is named after its first draw. Its tensors are `(chain, draw, ...)` under the keys `draws/NAME` and
-`stats/NAME`, and its metadata holds a CRC-32 of each.
+A chunk's `read` gives `(chain, draw, ...)`, with one draw standing for all if the tensor is known not to change. Its
+`source` is then not None, and two chunks with equal sources have equal values.
 """
 
-import json
 import math
-import re
-import zlib
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypedDict, cast
 
-import safetensors
-import safetensors.torch
 import torch
 from torch import Tensor
 
-from .._files import PARTIAL, read_json, write_atomically, write_json
+from .file_chunks import FileChunk, chunk_files, chunk_path
+from .layout import Draw, Manifest
 
-FORMAT = 1
-MANIFEST = "samples.json"
-DRAWS, STATS = "draws/", "stats/"
 CHUNK_BYTES = 32_000_000
 # Tiny draws cost more as Python objects than as bytes.
 _CHUNK_DRAWS = 4096
-_CHUNK_NAME = re.compile(r"draws-(\d{12})\.safetensors")
-
-# For each key: the dtype's name, and the shape of one draw, chains first.
-Layout = dict[str, tuple[str, tuple[int, ...]]]
-Draw = dict[str, Tensor]
+_INTEGERS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
-class Manifest(TypedDict):
-    format: int
-    # Tells the run that writes here from others. None for draws that were saved whole.
-    run: int | None
-    max_samples: int | None
-    layout: Layout
-
-
-def layout_of(draw: Draw) -> Layout:
-    return {key: (str(value.dtype).removeprefix("torch."), tuple(value.shape)) for key, value in draw.items()}
-
-
-def without_stats(layout: Layout) -> Layout:
-    return {key: entry for key, entry in layout.items() if key.startswith(DRAWS)}
-
-
-def draws_per_chunk(layout: Layout) -> int:
-    size = sum(getattr(torch, dtype).itemsize * math.prod(shape) for dtype, shape in layout.values())
+def draws_per_chunk(size: int) -> int:
+    """For draws in which so many bytes change."""
     return max(1, min(CHUNK_BYTES // max(size, 1), _CHUNK_DRAWS))
 
 
-def join(draws: list[Draw]) -> dict[str, Tensor]:
-    return {key: LooseChunk(draws).read(key) for key in draws[0]} if draws else {}
-
-
-def checksum(tensor: Tensor, start: int = 0) -> int:
-    return zlib.crc32(tensor.contiguous().view(-1).view(torch.uint8).numpy().data, start) if tensor.numel() else start
-
-
-def write_manifest(folder: Path, layout: Layout, run: int | None = None, max_samples: int | None = None) -> None:
-    folder.mkdir(parents=True, exist_ok=True)
-    write_json(folder / MANIFEST, {"format": FORMAT, "run": run, "max_samples": max_samples, "layout": layout})
-
-
-def read_manifest(folder: Path) -> Manifest:
-    path = folder / MANIFEST
-    if not path.is_file():
-        raise FileNotFoundError(f"{folder} holds no samples: there is no {path}")
-    manifest = cast(Manifest, read_json(path, FORMAT, ("run", "max_samples", "layout")))
-    try:
-        manifest["layout"] = {key: (dtype, tuple(shape)) for key, (dtype, shape) in manifest["layout"].items()}
-        draws_per_chunk(manifest["layout"])
-    except (AttributeError, TypeError, ValueError) as error:
-        raise ValueError(f"{path} is damaged: its layout cannot be read") from error
-    return manifest
-
-
-def chunk_path(folder: Path, start: int) -> Path:
-    return folder / f"draws-{start:012d}.safetensors"
-
-
-def is_unused(folder: Path) -> bool:
-    return not folder.exists() or all(path.name == MANIFEST + PARTIAL for path in folder.iterdir())
+def same_bits(first: Tensor, second: Tensor) -> bool:
+    """Unlike `==`, it tells 0 from -0, and finds NaN equal to itself."""
+    if first is second or first.dtype is not second.dtype or first.shape != second.shape:
+        return first is second
+    plain = [torch.view_as_real(each.resolve_conj()) if each.is_complex() else each for each in (first, second)]
+    return torch.equal(*(each.resolve_neg().view(_INTEGERS[each.element_size()]) for each in plain))
 
 
 @dataclass(frozen=True)
@@ -93,10 +40,30 @@ class MemoryChunk:
 
     @property
     def count(self) -> int:
-        return next(iter(self.tensors.values())).shape[1]
+        return max(tensor.shape[1] for tensor in self.tensors.values())
 
-    def read(self, key: str) -> Tensor:
+    def source(self, key: str) -> Hashable:
+        return id(self.tensors[key]) if self.tensors[key].shape[1] == 1 else None
+
+    def read(self, key: str, dtype: torch.dtype | None = None) -> Tensor:
         return self.tensors[key]
+
+
+class Filling:
+    """Counts the draws that go into a chunk. A tensor that has not changed is the same object in the next draw."""
+
+    def __init__(self, first: Draw) -> None:
+        self._still, self._size, self._count = dict(first), 0, 1
+
+    @property
+    def is_full(self) -> bool:
+        return self._count >= draws_per_chunk(self._size)
+
+    def takes(self, draw: Draw) -> bool:
+        for key in [key for key, value in self._still.items() if draw[key] is not value]:
+            self._size += self._still.pop(key).nbytes
+        self._count += 1
+        return self._count <= draws_per_chunk(self._size)
 
 
 @dataclass(frozen=True)
@@ -106,64 +73,41 @@ class LooseChunk:
     draws: list[Draw]
 
     @classmethod
-    def cut(cls, draws: list[Draw]) -> list["Chunk"]:
-        size = draws_per_chunk(layout_of(draws[0])) if draws else 1
-        return [cls(draws[start : start + size]) for start in range(0, len(draws), size)]
+    def cut(cls, draws: Iterable[Draw]) -> list["LooseChunk"]:
+        found: list[LooseChunk] = []
+        filling = None
+        for draw in draws:
+            if filling is None or not filling.takes(draw):
+                found.append(cls([]))
+                filling = Filling(draw)
+            found[-1].draws.append(draw)
+        return found
 
     @property
     def count(self) -> int:
         return len(self.draws)
 
-    def read(self, key: str) -> Tensor:
-        return torch.stack([draw[key] for draw in self.draws], dim=1)
+    def source(self, key: str) -> Hashable:
+        first = self.draws[0][key]
+        return id(first) if all(draw[key] is first for draw in self.draws) else None
+
+    def read(self, key: str, dtype: torch.dtype | None = None) -> Tensor:
+        return self.draws[0][key][:, None] if self.source(key) else torch.stack([d[key] for d in self.draws], dim=1)
 
 
-@dataclass(frozen=True)
-class FileChunk:
-    path: Path
-    start: int
-    count: int
-
-    @classmethod
-    def write(cls, folder: Path, start: int, tensors: dict[str, Tensor]) -> "FileChunk":
-        chunk = cls(chunk_path(folder, start), start, MemoryChunk(tensors).count)
-        sums = json.dumps({key: checksum(tensor) for key, tensor in tensors.items()})
-        write_atomically(chunk.path, safetensors.torch.save(tensors, {"start": str(start), "crc32": sums}))
-        return chunk
-
-    @classmethod
-    def open(cls, path: Path, start: int, layout: Layout) -> "FileChunk":
-        try:
-            with safetensors.safe_open(path, "pt") as file:
-                shapes = {key: file.get_slice(key).get_shape() for key in layout}
-                if file.metadata()["start"] != str(start):
-                    raise ValueError("its name does not match its first draw")
-            count = next(iter(shapes.values()))[1]
-            if any(shapes[key] != [shape[0], count, *shape[1:]] for key, (_, shape) in layout.items()):
-                raise ValueError(f"its tensors do not match {MANIFEST}")
-        except _DAMAGE as error:
-            raise ValueError(f"{path} is damaged: {error}") from error
-        return cls(path, start, count)
-
-    def read(self, key: str) -> Tensor:
-        try:
-            with safetensors.safe_open(self.path, "pt") as file:
-                tensor = file.get_tensor(key).clone()
-                if checksum(tensor) != json.loads(file.metadata()["crc32"])[key] or tensor.shape[1] != self.count:
-                    raise ValueError(f"{key} does not match its checksum")
-        except _DAMAGE as error:
-            raise ValueError(f"{self.path} is damaged: {error}") from error
-        return tensor
-
-
-_DAMAGE = (safetensors.SafetensorError, IndexError, KeyError, TypeError, ValueError)
 Chunk = MemoryChunk | LooseChunk | FileChunk
 
 
-def chunk_files(folder: Path) -> list[tuple[int, Path]]:
-    """The finished chunks with their first draws, in order."""
-    matches = (_CHUNK_NAME.fullmatch(path.name) for path in folder.iterdir())
-    return sorted((int(match[1]), folder / match[0]) for match in matches if match)
+def join(draws: list[Draw]) -> dict[str, Tensor]:
+    return {key: LooseChunk(draws).read(key) for key in draws[0]} if draws else {}
+
+
+def split(joined: dict[str, Tensor], count: int) -> list[Draw]:
+    """Copies of the draws that `join` took."""
+    copies = {key: [part.to("cpu", copy=True) for part in value.unbind(1)] for key, value in joined.items()}
+    if any(len(parts) not in (1, count) for parts in copies.values()):
+        raise ValueError(f"this state is damaged: it should hold {count} draws")
+    return [{key: parts[index % len(parts)] for key, parts in copies.items()} for index in range(count)]
 
 
 def open_chunks(folder: Path, manifest: Manifest, before: float = math.inf) -> list[FileChunk]:
@@ -174,4 +118,7 @@ def open_chunks(folder: Path, manifest: Manifest, before: float = math.inf) -> l
         if chunk.start != expected:
             raise ValueError(f"{chunk_path(folder, expected)} is missing; {chunk.path.name} comes next")
         expected += chunk.count
+    for start in set().union(*(chunk.needs for chunk in chunks)):
+        if not chunk_path(folder, start).exists() and not chunk_path(folder, start, "kept").exists():
+            raise ValueError(f"{chunk_path(folder, start, 'kept')} is missing; later draws need its values")
     return chunks

@@ -13,15 +13,17 @@ from .._checks import integer, readable_format, warn
 from .._distributed import whole
 from ..samplers.base import Chain, Sampler
 from . import chunks
-from .chunks import DRAWS, STATS, Draw, Layout
+from .layout import DRAWS, STATS, Draw, Layout, layout_of, without_stats
 from .models import chain_tensors, loose_pad_rows, named_tensors, plain_name, unwrap
 from .samples import Samples, from_chunks
 from .stores.base import Destination, open_store
+from .tensor_file import checksum
 
-FORMAT = 1
+# In format 2, a tensor with one draw stands for all.
+FORMAT = 2
 
 
-def _sampler_inside(optimizer: object) -> Sampler:
+def sampler_inside(optimizer: object) -> Sampler:
     # Lightning's wrapper passes for an instance of the class it wraps, so look inside first.
     while isinstance(inner := getattr(optimizer, "optimizer", None), torch.optim.Optimizer):
         optimizer = inner
@@ -52,13 +54,15 @@ class SampleCollector:
         max_samples: int | None = None,
         directory: Destination = None,
     ) -> None:
-        self._sampler = _sampler_inside(optimizer)
+        self._sampler = sampler_inside(optimizer)
         if not isinstance(model, nn.Module | Mapping):
             raise TypeError(f"model must be a module or a dict of tensors, got {type(model).__name__}")
         self._model = unwrap(model) if isinstance(model, nn.Module) else model
         self._burn_in, self._thin = integer("burn_in", burn_in), integer("thin", thin, 1)
         self._max_samples = None if max_samples is None else integer("max_samples", max_samples, 1)
-        self._layout = chunks.layout_of(self._draw(lambda t: torch.empty(t.shape, dtype=t.dtype, device="meta")))
+        self._layout = layout_of(
+            self._draw(lambda _, t, wide: wide(torch.empty(t.shape, dtype=t.dtype, device="meta")))
+        )
         self._steps = self._count = self._steps_before = 0
         # Tells this run from others. It is worked out from the chain, so that all ranks agree without talking.
         self._run: int | None = None
@@ -71,7 +75,14 @@ class SampleCollector:
                 "with it every output that sums over a pad. Give that weight a group of its own, with a mask that is "
                 "False in that row."
             )
-        self._hooks = self._chain.watch(self._before_step, self._after_step)
+        self._watch()
+
+    def _watch(self) -> None:
+        """A collector whose draws nobody can reach any more stops."""
+        owner = self if self._store.durable else weakref.proxy(self)
+        self._hooks = self._chain.watch(lambda *_: owner._before_step(), lambda *_: owner._after_step())
+        for hook in self._hooks:
+            weakref.finalize(self, hook.remove)
 
     @property
     def _chain(self) -> Chain:
@@ -83,10 +94,10 @@ class SampleCollector:
     def __setstate__(self, state: StateDict) -> None:
         self.__dict__.update(state, _hooks=[])
         if state["_hooks"]:  # a copied optimizer has lost its hooks
-            self._hooks = self._chain.watch(self._before_step, self._after_step)
+            self._watch()
 
-    def _draw(self, take: Callable[[Tensor], Tensor]) -> Draw:
-        """`take` of each of the model's tensors, with a leading axis of chains."""
+    def _draw(self, take: Callable[[str, Tensor, Callable[[Tensor], Tensor]], Tensor]) -> Draw:
+        """`take` of each key, its tensor, and the function that gives that a leading axis of chains."""
         tensors = named_tensors(self._model) if isinstance(self._model, nn.Module) else self._model
         if not tensors or not all(isinstance(k, str) and isinstance(t, Tensor) for k, t in tensors.items()):
             raise TypeError("model must hold at least one tensor, and nothing but tensors named by strings")
@@ -95,35 +106,46 @@ class SampleCollector:
         if chains and isinstance(self._model, nn.Module):
             sampled |= set(map(id, chain_tensors(self._model)))
         for name, tensor in tensors.items():
-            value = take(tensor)
             has_axis = id(tensor) in sampled or (tensors is self._model and tensor.shape[:1] == (chains,))
-            draw[DRAWS + plain_name(name)] = value if has_axis else value.expand(chains or 1, *value.shape)
+            key = DRAWS + plain_name(name)
+            draw[key] = take(key, tensor, (lambda t: t) if has_axis else lambda t: t.expand(chains or 1, *t.shape))
         return draw
 
     def _copy_draw(self) -> Draw:
-        draw = self._draw(lambda t: whole(t.detach()).to("cpu", copy=True, memory_format=torch.contiguous_format))
-        if chunks.layout_of(draw) != chunks.without_stats(self._layout):
+        newest = self._store.newest()
+
+        def copy(key: str, tensor: Tensor, with_chains: Callable[[Tensor], Tensor]) -> Tensor:
+            # A write through `.data` leaves no trace, so only the values can show that nothing has changed.
+            here = (there := whole(tensor.detach())).cpu()
+            if key in newest and chunks.same_bits(with_chains(here), newest[key]):
+                return newest[key]
+            return with_chains(
+                here.clone(memory_format=torch.contiguous_format) if here is there else here.contiguous()
+            )
+
+        draw = self._draw(copy)
+        if layout_of(draw) != without_stats(self._layout):
             raise ValueError(
                 "the model's tensors have changed names, shapes or dtypes; close this collector and make a new one"
             )
         stats = {STATS + name: value.to("cpu", copy=True) for name, value in self._chain.stats().items()}
         if self._layout_is_settled:  # a run that began under an earlier release keeps to the statistics it had
             stats = {key: value for key, value in stats.items() if key in self._layout}
-        self._layout = chunks.layout_of(draw | stats)
+        self._layout = layout_of(draw | stats)
         return draw | stats
 
     @property
     def _layout_is_settled(self) -> bool:
         return bool(self._count) or self._run is not None
 
-    def _before_step(self, *_: object) -> None:
+    def _before_step(self) -> None:
         self._steps_before = self._chain.steps
         # torch.distributed.checkpoint takes a step at lr 0 before it loads anything.
         if self._chain.will_move:
             self._store.check()
 
     @torch.compiler.disable
-    def _after_step(self, *_: object) -> None:
+    def _after_step(self) -> None:
         if self._chain.steps == self._steps_before:
             return
         self._steps += 1
@@ -141,7 +163,7 @@ class SampleCollector:
     def _fingerprint(self) -> int:
         weights = 0
         for parameter in self._chain.parameters:
-            weights = chunks.checksum(whole(parameter.detach()).cpu(), weights)
+            weights = checksum(whole(parameter.detach()).cpu(), weights)
         return noise.mix(weights, self._chain.seed, self._burn_in, self._thin)
 
     @property
@@ -158,10 +180,11 @@ class SampleCollector:
         """The counts, and any draws in memory. With a directory, this writes the draws so far to it."""
         draws = self._store.checkpoint()
         self._chain.raise_pending()
+        held = min(self._count, self._max_samples or self._count)
         # Tuples, because torch.distributed.checkpoint would split a dict into keys that a fresh collector lacks.
         contents = {"layout": tuple(self._layout.items()), "draws": tuple(draws.items())}
         return {
-            "format": FORMAT,
+            "format": FORMAT if any(value.shape[1] < held for value in draws.values()) else 1,
             "steps": self._steps,
             "count": self._count,
             "run": self._run,
@@ -177,7 +200,7 @@ class SampleCollector:
         if (theirs := {name: state_dict[name] for name in self._settings()}) != self._settings():
             raise ValueError(f"this state is from a collector with {theirs}, but this one has {self._settings()}")
         layout: Layout = {key: (dtype, tuple(shape)) for key, (dtype, shape) in state_dict["layout"]}
-        if (theirs := chunks.without_stats(layout)) != (ours := chunks.without_stats(self._layout)):
+        if (theirs := without_stats(layout)) != (ours := without_stats(self._layout)):
             raise ValueError(f"this state is for another model: it holds {theirs}, and this model {ours}")
         steps, count = integer("steps", state_dict["steps"]), integer("count", state_dict["count"])
         self._store.resume(state_dict["run"], count, dict(state_dict["draws"]))
@@ -196,3 +219,10 @@ class SampleCollector:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def samples_in(state: StateDict) -> Samples:
+    """The draws in the state of a collector without a directory."""
+    layout: Layout = {key: (dtype, tuple(shape)) for key, (dtype, shape) in state["layout"]}
+    draws = chunks.split(dict(state["draws"]), min(state["count"], state["max_samples"] or state["count"]))
+    return from_chunks(layout, list(chunks.LooseChunk.cut(draws)), None)

@@ -1,16 +1,30 @@
 """Draws by name, in memory or read lazily from a folder."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._checks import real
-from . import chain_state, chunks, export
-from .chunks import DRAWS, STATS, Chunk, FileChunk, Layout, MemoryChunk
+from . import chain_state, chunks, export, layout
+from .chunks import Chunk, MemoryChunk
+from .layout import DRAWS, STATS, Layout
+from .writer import ChunkWriter
+
+# A tensor that never changes is read as a view of its one value, if all of its draws would take more bytes.
+_MOST_COPIES = 2**30
+
+
+class Part(NamedTuple):
+    """Some draws of some chains. A tensor with one draw stands for all `draws`."""
+
+    chains: slice
+    draws: slice
+    tensors: dict[str, Tensor]
 
 
 @dataclass(frozen=True)
@@ -25,13 +39,13 @@ class _Run:
         total = sum(part.count for part in parts)
         return cls(parts, min(total, limit or total))
 
-    def read(self, keys: list[str], start: int = 0, stop: int | None = None) -> Iterator[dict[str, Tensor]]:
-        """Draws `start` to `stop`, a chunk at a time."""
+    def spans(self, start: int, stop: int) -> Iterator[tuple[Chunk, slice, slice]]:
+        """Each chunk that holds some of those draws, with their places in it and among them."""
         first = self.count - sum(part.count for part in self.parts)
         for part in self.parts:
-            low, high = max(start - first, 0), min((self.count if stop is None else stop) - first, part.count)
+            low, high = max(start - first, 0), min(stop - first, part.count)
             if low < high:
-                yield {key: part.read(key)[:, low:high] for key in keys}
+                yield part, slice(low, high), slice(first + low - start, first + high - start)
             first += part.count
 
 
@@ -52,7 +66,7 @@ class Samples(Mapping[str, Tensor]):
         if not draws or len(leading) > 1 or len(next(iter(leading))) < 2:
             shapes = {key: tuple(value.shape) for key, value in tensors.items()}
             raise ValueError(f"Samples needs tensors that all start with the same (chain, draw) axes, got {shapes}")
-        self._layout = chunks.layout_of(
+        self._layout = layout.layout_of(
             {key: v.new_empty(len(v), *v.shape[2:], device="meta") for key, v in tensors.items()}
         )
         self._runs = [_Run.newest([MemoryChunk(tensors)], None)]
@@ -70,24 +84,40 @@ class Samples(Mapping[str, Tensor]):
     def _size(self) -> tuple[int, int]:
         return next(iter(self._layout.values()))[1][0], self._runs[0].count
 
-    def _read(self, key: str, start: int = 0, stop: int | None = None) -> Tensor:
-        dtype, shape = self._layout[key]
-        count = (self._size[1] if stop is None else stop) - start
-        result = torch.empty(shape[0], count, *shape[1:], dtype=getattr(torch, dtype), device="cpu")
-        chain = 0
+    def _parts(self, keys: list[str], start: int, stop: int) -> Iterator[Part]:
+        """A chunk at a time. A tensor that has not changed since the last part is the same object."""
+        chains = slice(0, 0)
         for run in self._runs:
-            draw = chains = 0
-            for part in run.read([key], start, stop):
-                chains, length = part[key].shape[:2]
-                result[chain : chain + chains, draw : draw + length] = part[key]
-                draw += length
-            chain += chains
+            chain, sources, tensors = chains.stop, dict[str, Hashable](), dict[str, Tensor]()
+            for chunk, within, draws in run.spans(start, stop):
+                earlier, sources = sources, {key: chunk.source(key) for key in keys}
+                tensors = {key: tensors[key] for key, source in earlier.items() if source and source == sources[key]}
+                for key in keys:
+                    if key not in tensors:
+                        found = chunk.read(key, layout.dtype_of(self._layout, key))
+                        tensors[key] = found if sources[key] else found[:, within]
+                chains = slice(chain, chain + len(tensors[keys[0]]))
+                yield Part(chains, draws, tensors)
+
+    def _read(self, key: str, start: int = 0, stop: int | None = None) -> Tensor:
+        shape, stop = self._layout[key][1], self._size[1] if stop is None else stop
+        result = torch.empty(shape[0], stop - start, *shape[1:], dtype=layout.dtype_of(self._layout, key), device="cpu")
+        for part in self._parts([key], start, stop):
+            result[part.chains, part.draws] = part.tensors[key]
         return result
+
+    def _is_still(self, key: str) -> bool:
+        """Whether it is known never to change."""
+        sources = [{chunk.source(key) for chunk, *_ in run.spans(0, run.count)} for run in self._runs]
+        return all(len(each) == 1 and None not in each for each in sources)
 
     def __getitem__(self, name: str) -> Tensor:
         if name not in self:
             raise KeyError(f"there are no draws of {name!r}; the names are {list(self)}")
-        return self._read(DRAWS + name)
+        key, count = DRAWS + name, self._size[1]
+        if count * layout.sizes_of({key: self._layout[key]})[key] > _MOST_COPIES and self._is_still(key):
+            return (value := self._read(key, 0, 1)).expand(-1, count, *value.shape[2:])
+        return self._read(key)
 
     def __contains__(self, name: object) -> bool:
         return isinstance(name, str) and DRAWS + name in self._layout
@@ -107,15 +137,18 @@ class Samples(Mapping[str, Tensor]):
 
     def save(self, directory: str | os.PathLike[str]) -> None:
         """Write the draws to a new or empty folder."""
-        folder = Path(directory)
-        if not chunks.is_unused(folder):
+        folder, total = Path(directory), self._size[1]
+        if not layout.is_unused(folder):
             raise FileExistsError(f"{folder} is not empty; the draws need a new or empty folder")
-        chunks.write_manifest(folder, self._layout)
-        total, size = self._size[1], chunks.draws_per_chunk(self._layout)
+        layout.check_storable(self._layout)
+        still = {key: self._read(key, 0, 1) for key in self._layout if self._is_still(key)}
+        size = chunks.draws_per_chunk(sum(n for key, n in layout.sizes_of(self._layout).items() if key not in still))
+        layout.write_manifest(folder, self._layout)
+        writer = ChunkWriter(folder)
         for start in range(0, total, size):
-            FileChunk.write(
-                folder, start, {key: self._read(key, start, min(start + size, total)) for key in self._layout}
-            )
+            stop = min(start + size, total)
+            changing = {key: _shortened(self._read(key, start, stop)) for key in self._layout if key not in still}
+            writer.write(start, stop - start, still | changing)
         if self._state is not None:  # last, since it must not be found without all of the draws
             chain_state.write(folder, self._state)
 
@@ -123,11 +156,10 @@ class Samples(Mapping[str, Tensor]):
     def load(cls, directory: str | os.PathLike[str]) -> "Samples":
         """Open a folder written by `save` or by a collector, even one that was killed or is still running."""
         folder = Path(directory).absolute()
-        manifest = chunks.read_manifest(folder)
-        samples = cls._of(
-            manifest["layout"], [_Run.newest(list(chunks.open_chunks(folder, manifest)), manifest["max_samples"])]
-        )
-        samples._state = chain_state.read(folder)
+        manifest, state = layout.read_manifest(folder), chain_state.read(folder)
+        run = _Run.newest(list(chunks.open_chunks(folder, manifest)), manifest["max_samples"])
+        samples = cls._of(manifest["layout"], [run])
+        samples._state = state
         return samples
 
     @classmethod
@@ -140,23 +172,38 @@ class Samples(Mapping[str, Tensor]):
             raise ValueError(f"the runs must have equally many draws, got {[run._size[1] for run in runs]}")
         entries = [{key: (dtype, shape[1:]) for key, (dtype, shape) in run._layout.items()} for run in runs]
         for other in entries[1:]:
-            if chunks.without_stats(other) != chunks.without_stats(entries[0]):
+            if layout.without_stats(other) != layout.without_stats(entries[0]):
                 raise ValueError(f"the runs must have the same names, shapes and dtypes, got {entries[0]} and {other}")
         chains = sum(run._size[0] for run in runs)
-        layout = {
+        joined = {
             key: (dtype, (chains, *shape))
             for key, (dtype, shape) in entries[0].items()
             if all(other.get(key) == (dtype, shape) for other in entries)
         }
-        return cls._of(layout, [part for run in runs for part in run._runs])
+        return cls._of(joined, [part for run in runs for part in run._runs])
 
-    def to_arviz(self) -> export.Foreign:
-        """The draws as ArviZ's `posterior` group, and `stats` as its `sample_stats`. Needs the `arviz` extra."""
-        return export.to_arviz(self, self.stats)
+    def to_arviz(self, log_likelihood: Mapping[str, Tensor] | None = None) -> export.Foreign:
+        """The draws as ArviZ's `posterior` group, and `stats` as its `sample_stats`. Needs the `arviz` extra.
+
+        `log_likelihood` holds tensors of shape `(chain, draw, observation)`, as `arviz.loo` needs them.
+        """
+        return export.to_arviz(self, self.stats, export.checked_likelihood(log_likelihood, self._size))
 
     def summary(self, interval: float = 0.9) -> export.Foreign:
         """A pandas table with a row for each value: mean, sd, the central `interval`, ESS and R-hat."""
-        return export.summary(self, real("interval", interval, above=0, below=1))
+        interval, (chains, count) = real("interval", interval, above=0, below=1), self._size
+        if not count:
+            raise ValueError("there are no draws to summarise")
+        keys = [
+            key for key in layout.without_stats(self._layout) if layout.dtype_of(self._layout, key).is_floating_point
+        ]
+        draws = ((key.removeprefix(DRAWS), self._read(key, 0, 1 if self._is_still(key) else count)) for key in keys)
+        return export.summary(draws, chains, count, interval)
+
+
+def _shortened(draws: Tensor) -> Tensor:
+    """To one draw, if all are equal."""
+    return draws[:, :1].clone() if chunks.same_bits(draws, draws[:, :1].expand_as(draws)) else draws
 
 
 def from_chunks(layout: Layout, parts: list[Chunk], max_samples: int | None) -> Samples:
@@ -178,12 +225,12 @@ def size_of(samples: Samples) -> tuple[int, int]:
     return samples._size
 
 
-def each_draw(samples: Samples) -> Iterator[dict[str, Tensor]]:
-    """Every draw of every chain, with one chunk in memory at a time."""
-    names = list(samples)
-    for run in samples._runs:
-        for part in run.read([DRAWS + name for name in names]):
-            chains, draws = part[DRAWS + names[0]].shape[:2]
-            for chain in range(chains):
-                for draw in range(draws):
-                    yield {name: part[DRAWS + name][chain, draw] for name in names}
+def shapes_of(samples: Samples) -> dict[str, tuple[int, ...]]:
+    """Of one chain's draw."""
+    return {name: samples._layout[DRAWS + name][1][1:] for name in samples}
+
+
+def each_part(samples: Samples) -> Iterator[Part]:
+    """All draws by name, with one chunk in memory at a time."""
+    for part in samples._parts([DRAWS + name for name in samples], 0, samples._size[1]):
+        yield part._replace(tensors={key.removeprefix(DRAWS): value for key, value in part.tensors.items()})

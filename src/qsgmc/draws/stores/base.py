@@ -7,7 +7,8 @@ from typing import ClassVar
 from torch import Tensor
 
 from ..._plugins import implementations
-from ..chunks import Chunk, Draw, Layout
+from ..chunks import Chunk
+from ..layout import Draw, Layout
 
 Destination = str | os.PathLike[str] | None
 
@@ -39,6 +40,10 @@ class Store(ABC):
     @abstractmethod
     def chunks(self) -> list[Chunk]:
         """The draws so far, the oldest first."""
+
+    def newest(self) -> Draw:
+        """The last draw, if it is at hand. The next one shares its tensors that have not changed."""
+        return {}
 
     def flush(self) -> None:  # noqa: B027
         """Make the draws so far safe."""

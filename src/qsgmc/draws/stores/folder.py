@@ -14,7 +14,11 @@ from typing import NoReturn
 from torch import Tensor
 
 from .. import chunks
-from ..chunks import Chunk, Draw, FileChunk, Layout, LooseChunk, MemoryChunk
+from .. import layout as manifests
+from ..chunks import Chunk, Filling, LooseChunk
+from ..file_chunks import FileChunk, chunk_files, chunk_path
+from ..layout import Draw, Layout
+from ..writer import ChunkWriter
 from .base import Destination, Store
 
 # No draw waits longer than this to reach the disk, even if the loop stalls.
@@ -43,15 +47,18 @@ class FolderStore(Store):
         self._pending: list[Draw] = []
         self._files: deque[FileChunk] = deque()
         self._written = 0
-        self._capacity = chunks.draws_per_chunk(layout)
+        self._filling: Filling | None = None
+        self._newest: Draw = {}
+        self._writer = ChunkWriter(folder)
+        manifests.check_storable(layout)
         self._resumed = self._begun = False
         if folder.exists() and not folder.is_dir():
             raise NotADirectoryError(f"{folder} is a file, but the draws need a folder")
-        self._was_unused = chunks.is_unused(folder)
+        self._was_unused = manifests.is_unused(folder)
         if not self._was_unused:
-            if not (folder / chunks.MANIFEST).exists():
+            if not (folder / manifests.MANIFEST).exists():
                 raise FileExistsError(f"{folder} holds other files; the draws need a new or empty folder")
-            if chunks.without_stats(chunks.read_manifest(folder)["layout"]) != layout:
+            if manifests.without_stats(manifests.read_manifest(folder)["layout"]) != layout:
                 raise FileExistsError(f"{folder} holds the draws of another run, of another model; choose a new folder")
 
     def __reduce__(self) -> NoReturn:
@@ -63,7 +70,7 @@ class FolderStore(Store):
             if self._begun and self._writes and _WRITERS.get(self.folder) is not self:
                 raise FileExistsError(f"another collector has taken over {self.folder}; close this one")
         # The other ranks must not look again: the one that writes may be a step ahead.
-        elif not self._was_unused or (self._writes and not chunks.is_unused(self.folder)):
+        elif not self._was_unused or (self._writes and not manifests.is_unused(self.folder)):
             raise FileExistsError(
                 f"{self.folder} holds another run. Choose a new folder, or continue that run by calling "
                 "the collector's load_state_dict() before the first step"
@@ -78,14 +85,14 @@ class FolderStore(Store):
         _WRITERS.get(self.folder, self).flush()
         files: list[FileChunk] = []
         if run is not None:
-            manifest = chunks.read_manifest(self.folder)
+            manifest = manifests.read_manifest(self.folder)
             if manifest["run"] != run:
                 raise FileExistsError(f"{self.folder} holds another run than the one this state is from")
             files = chunks.open_chunks(self.folder, manifest, before=count)
             held = files[-1].start + files[-1].count if files else 0
             # Under max_samples, later draws may have pushed out all that came before this state.
-            if held < count and (files or not self._max_samples or not chunks.chunk_files(self.folder)):
-                raise ValueError(f"this state has {count} draws, but {chunks.chunk_path(self.folder, held)} is missing")
+            if held < count and (files or not self._max_samples or not chunk_files(self.folder)):
+                raise ValueError(f"this state has {count} draws, but {chunk_path(self.folder, held)} is missing")
         with self._lock:
             self._files, self._written = deque(files), count
             self._resumed, self._begun = True, False
@@ -94,19 +101,26 @@ class FolderStore(Store):
         """At the first step after construction or `resume`: claim the folder, or take it back to the checkpoint."""
         if self._begun:
             return
-        if self._writes and chunks.is_unused(self.folder):
-            chunks.write_manifest(self.folder, layout, run, self._max_samples)
+        if self._writes and manifests.is_unused(self.folder):
+            manifests.write_manifest(self.folder, layout, run, self._max_samples)
         elif self._writes:
-            if chunks.read_manifest(self.folder)["run"] != run:
+            if (manifest := manifests.read_manifest(self.folder))["run"] != run:
                 raise FileExistsError(f"{self.folder} holds another run; choose a new folder")
             _WRITERS.get(self.folder, self).flush()
+            if manifest["format"] < manifests.FORMAT:  # its chunks are good as they are
+                manifests.write_manifest(self.folder, manifest["layout"], run, manifest["max_samples"])
             self._set_later_draws_aside()
+            self._writer = ChunkWriter(self.folder, self._files[-1] if self._files else None)
         _WRITERS[self.folder] = self
         self._begun = True
 
     def _set_later_draws_aside(self) -> None:
         """The chain will make the draws after the checkpoint again. The old ones go to a subfolder."""
-        later = [path for start, path in chunks.chunk_files(self.folder) if start >= self._written]
+        later = [
+            path
+            for start, path in (*chunk_files(self.folder, "kept"), *chunk_files(self.folder))
+            if start >= self._written
+        ]
         last = self._files[-1] if self._files else None
         overlaps = last is not None and last.start + last.count > self._written
         if not later and not overlaps:
@@ -117,23 +131,42 @@ class FolderStore(Store):
             path.rename(aside / path.name)
         if last is not None and overlaps:
             shutil.copy(last.path, aside)
-            self._files[-1] = FileChunk.write(self.folder, last.start, self._head(last))
+            count, holders = self._written - last.start, {key: last.holder(key) for key in self._keys()}
+            earlier = {key: start for key, start in holders.items() if start != last.start}
+            own = self._head(last, [key for key in holders if key not in earlier])
+            self._files[-1] = FileChunk.write(self.folder, last.start, count, own, earlier)
 
-    def _head(self, chunk: FileChunk) -> dict[str, Tensor]:
-        keys = chunks.read_manifest(self.folder)["layout"]
-        return {key: chunk.read(key)[:, : self._written - chunk.start].contiguous() for key in keys}
+    def _keys(self) -> Layout:
+        return manifests.read_manifest(self.folder)["layout"]
+
+    def _head(self, chunk: FileChunk, keys: list[str]) -> dict[str, Tensor]:
+        layout = self._keys()
+        return {key: chunk.read(key, manifests.dtype_of(layout, key))[:, : self._written - chunk.start] for key in keys}
+
+    def newest(self) -> Draw:
+        return self._newest
 
     def append(self, draw: Draw) -> None:
         if not self._writes:
             return
         with self._lock:
             self._pending.append(draw)
-            if len(self._pending) >= self._capacity:
+            earlier, self._newest = self._newest, draw
+            if self._filling is None:
+                self._filling = Filling(draw)
+            else:
+                self._filling.takes(draw)
+            # The first draw of a chunk does not show how much will change, but one that is large need not wait.
+            if self._filling.is_full or (len(self._pending) == 1 and self._fills_a_chunk(draw, earlier)):
                 self.flush()
             elif self._timer is None:
                 self._timer = threading.Timer(FLUSH_SECONDS, self._flush_on_time)
                 self._timer.daemon = True
                 self._timer.start()
+
+    @staticmethod
+    def _fills_a_chunk(draw: Draw, earlier: Draw) -> bool:
+        return chunks.draws_per_chunk(sum(v.nbytes for key, v in draw.items() if v is not earlier.get(key))) == 1
 
     def _flush_on_time(self) -> None:
         # After a failure the draws stay pending, and the loop's next flush raises where it can be seen.
@@ -147,22 +180,35 @@ class FolderStore(Store):
             if self._timer is not None:
                 self._timer.cancel()
                 self._timer = None
-            while self._pending:
-                if (path := chunks.chunk_path(self.folder, self._written)).exists():
+            for loose in LooseChunk.cut(self._pending):
+                if (path := chunk_path(self.folder, self._written)).exists():
                     raise FileExistsError(f"{path} exists already; is another process writing to this folder?")
-                chunk = FileChunk.write(self.folder, self._written, chunks.join(self._pending[: self._capacity]))
-                self._files.append(chunk)
-                self._written += chunk.count
-                del self._pending[: chunk.count]
-                while len(self._files) > 1 and self._written - self._files[1].start >= (self._max_samples or math.inf):
-                    self._files.popleft().path.unlink()
+                self._files.append(self._writer.write(self._written, loose.count, chunks.join(loose.draws)))
+                self._written += loose.count
+                del self._pending[: loose.count]
+                self._drop_old_chunks()
+            self._filling = None
+
+    def _drop_old_chunks(self) -> None:
+        dropped = []
+        while len(self._files) > 1 and self._written - self._files[1].start >= (self._max_samples or math.inf):
+            dropped.append(self._files.popleft())
+        if not dropped:
+            return
+        needed = set().union(*(chunk.needs for chunk in self._files))
+        for chunk in dropped:  # in order, so that a kill leaves no chunk without those that it needs
+            os.replace(chunk.path, chunk_path(self.folder, chunk.start, "kept"))
+        for start, path in chunk_files(self.folder, "kept"):
+            if start not in needed:
+                path.unlink()
 
     def chunks(self) -> list[Chunk]:
         if not self._writes and self._begun:
-            written = (self.folder / chunks.MANIFEST).exists()
-            return list(chunks.open_chunks(self.folder, chunks.read_manifest(self.folder))) if written else []
+            written = (self.folder / manifests.MANIFEST).exists()
+            return list(chunks.open_chunks(self.folder, manifests.read_manifest(self.folder))) if written else []
         with self._lock:
             found: list[Chunk] = list(self._files)
             if found and (last := self._files[-1]).start + last.count > self._written:
-                found[-1] = MemoryChunk(self._head(last))
-            return found + LooseChunk.cut(self._pending)
+                head = chunks.split(self._head(last, list(self._keys())), self._written - last.start)
+                found[-1] = LooseChunk(head)
+            return [*found, *LooseChunk.cut(self._pending)]

@@ -4,7 +4,8 @@ from collections import deque
 
 from torch import Tensor
 
-from ..chunks import Chunk, Draw, Layout, LooseChunk, MemoryChunk, join
+from ..chunks import Chunk, LooseChunk, join, split
+from ..layout import Draw, Layout
 from .base import Destination, Store
 
 
@@ -22,12 +23,14 @@ class MemoryStore(Store):
         self._draws.append(draw)
 
     def chunks(self) -> list[Chunk]:
-        return LooseChunk.cut(list(self._draws))
+        return list(LooseChunk.cut(self._draws))
 
     def checkpoint(self) -> dict[str, Tensor]:
         return join(list(self._draws))
 
     def resume(self, run: int | None, count: int, draws: dict[str, Tensor]) -> None:
-        held = range(MemoryChunk(draws).count if draws else 0)
-        restored = [{key: value[:, index].to("cpu", copy=True) for key, value in draws.items()} for index in held]
-        self._draws = deque(restored, self._draws.maxlen)
+        limit = self._draws.maxlen
+        self._draws = deque(split(draws, min(count, limit or count)), limit)
+
+    def newest(self) -> Draw:
+        return self._draws[-1] if self._draws else {}

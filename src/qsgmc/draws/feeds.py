@@ -1,0 +1,41 @@
+"""The inputs of a prediction, as batches of arguments."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+from torch.utils.data import DataLoader
+
+
+class Call(NamedTuple):
+    args: tuple[object, ...]
+    kwargs: dict[str, object]
+
+    @classmethod
+    def of(cls, inputs: object) -> "Call":
+        if isinstance(inputs, Mapping):
+            return cls((), dict(inputs))
+        return cls(inputs if isinstance(inputs, tuple) else (inputs,), {})
+
+
+def calls(inputs: object, device: torch.device) -> Iterator[Call]:
+    """One for each batch of a DataLoader, moved to `device`; and one for anything else, as it is."""
+    if not isinstance(inputs, DataLoader):
+        yield Call.of(inputs)
+        return
+    is_empty = True
+    for batch in inputs:
+        is_empty, batch = False, batch[0] if isinstance(batch, list | tuple) else batch
+        args, kwargs = Call.of(batch)
+        yield Call(*tree_map_only(Tensor, lambda tensor: tensor.to(device), (args, kwargs)))
+    if is_empty:
+        raise ValueError("the DataLoader gave no batch")
+
+
+def count(inputs: object) -> int | None:
+    try:
+        return len(inputs) if isinstance(inputs, DataLoader) else 1
+    except TypeError:  # a stream
+        return None

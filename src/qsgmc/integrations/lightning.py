@@ -1,0 +1,68 @@
+"""A callback for Lightning, under either of its names."""
+
+import contextlib
+import importlib
+from typing import Any
+
+from torch.optim.optimizer import StateDict
+
+from ..draws.collector import sampler_inside
+from .collecting import CLIPPING, Collecting, check_num_data
+
+__all__ = ["CollectSamples"]
+
+
+def _callbacks() -> list[type]:
+    """Each package's Trainer takes only its own."""
+    found = []
+    for name in ("lightning.pytorch", "pytorch_lightning"):
+        with contextlib.suppress(ImportError):
+            found.append(importlib.import_module(name).Callback)
+    if not found:
+        raise ImportError("this needs Lightning: run `pip install lightning`")
+    return found
+
+
+class CollectSamples(Collecting, *_callbacks()):  # type: ignore[misc]
+    """Records draws of the LightningModule, keeps them in its checkpoints, and resumes. It takes the options of
+    `SampleCollector`, and has `samples`.
+
+    It refuses gradient clipping, and warns of a falling `lr`. Where an epoch ends in the middle of an accumulation,
+    it scales the gradient back to that of a mean.
+    """
+
+    def state_dict(self) -> StateDict:
+        return self.collected() or {}
+
+    def load_state_dict(self, state_dict: StateDict) -> None:
+        self.restore(state_dict or None)
+
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        if len(trainer.optimizers) != 1:
+            raise ValueError(f"CollectSamples needs one optimizer, a qsgmc sampler, got {len(trainer.optimizers)}")
+        sampler = sampler_inside(trainer.optimizers[0])
+        if trainer.gradient_clip_val:
+            raise ValueError(f"{CLIPPING} Leave gradient_clip_val={trainer.gradient_clip_val} out of the Trainer")
+        with contextlib.suppress(AttributeError, TypeError):  # several loaders, or a stream
+            check_num_data(sampler.param_groups, len(trainer.train_dataloader.dataset), trainer.world_size)
+        self._parts = 0
+        self.begin(sampler, pl_module, [config.scheduler for config in trainer.lr_scheduler_configs])
+
+    def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: object, batch_idx: int) -> None:
+        self._parts = batch_idx % trainer.accumulate_grad_batches + 1
+
+    def on_before_optimizer_step(self, trainer: Any, pl_module: Any, optimizer: Any) -> None:
+        if self._collector is None or self not in trainer.callbacks:
+            return
+        # Lightning divides every loss by the full number of parts.
+        if pl_module.automatic_optimization and 0 < self._parts < trainer.accumulate_grad_batches:
+            for parameter in (p for group in optimizer.param_groups for p in group["params"] if p.grad is not None):
+                parameter.grad.mul_(trainer.accumulate_grad_batches / self._parts)
+        self.before_step(optimizer.param_groups, "Leave the scheduler out of configure_optimizers.")
+
+    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        self.end()
+
+    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        with contextlib.suppress(FloatingPointError):  # the first error is the one to show
+            self.end()
