@@ -132,6 +132,13 @@ def test_a_module_that_caches_gives_each_draws_own_output(make, count):
     torch.testing.assert_close(model.eval()(inputs), untouched.eval()(inputs))
 
 
+def test_a_transform_may_read_what_the_model_has_kept():
+    model, inputs = Caching(True), torch.randn(4, 3)
+    samples = draws_of(model)
+    found = predict_draws(model, samples, inputs, transform=lambda _: model.cache * (not model.training))
+    torch.testing.assert_close(found, samples["weight"].exp())
+
+
 def test_update_bn_gives_each_draw_its_own_statistics():
     model, inputs = (
         nn.Sequential(nn.Linear(2, 3), nn.BatchNorm1d(3), nn.Linear(3, 3), nn.BatchNorm1d(3)),

@@ -93,14 +93,16 @@ class _Job:
             found = runner.many(shared, stacked, call)
             if self._transform is None:
                 return _tensor(found)
-            return torch.stack([_tensor(self._transform(each)) for each in unstacked(found, count)])
+            with runner.as_left():
+                return torch.stack([_tensor(self._transform(each)) for each in unstacked(found, count)])
         values = shared | {name: value[0] for name, value in stacked.items()}
         if self._data is not None:
             if (chain, first) not in self._statistics:
                 self._statistics[chain, first] = runner.fresh_statistics(values, self._data)
             values |= self._statistics[chain, first]
         found = runner.one(values, call)
-        return _tensor(found if self._transform is None else self._transform(found))[None]
+        with runner.as_left():
+            return _tensor(found if self._transform is None else self._transform(found))[None]
 
 
 def _tensor(output: object) -> Tensor:

@@ -66,7 +66,7 @@ class Runner:
     def __enter__(self) -> "Runner":
         self._modes = [module.training for module in self._modules]
         self.model.train()
-        self._attributes = [dict(vars(module)) for module in self._modules]
+        self._before = self._after = self._attributes()
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -74,13 +74,40 @@ class Runner:
         for module, mode in zip(self._modules, self._modes, strict=True):
             module.training = mode
 
+    def _attributes(self) -> list[dict[str, object]]:
+        return [dict(vars(module)) for module in self._modules]
+
+    def _put_back(self, attributes: list[dict[str, object]]) -> None:
+        for module, saved in zip(self._modules, attributes, strict=True):
+            vars(module).clear()
+            vars(module).update(saved)
+
     def _within(self, values: Values, action: Callable[[], object]) -> Any:
+        def run() -> object:
+            result, self._after = action(), self._attributes()
+            return result
+
         try:
-            return torch.func.functional_call(self._inside, {self._names[n]: v for n, v in values.items()}, (action,))
+            return torch.func.functional_call(self._inside, {self._names[n]: v for n, v in values.items()}, (run,))
         finally:  # for a cache that `train()` does not clear
-            for module, attributes in zip(self._modules, self._attributes, strict=True):
-                vars(module).clear()
-                vars(module).update(attributes)
+            self._put_back(self._before)
+
+    @contextlib.contextmanager
+    def as_left(self) -> Iterator[None]:
+        """With the attributes that the last call left on the modules, which a transform may read."""
+        self._put_back(self._after)
+        try:
+            yield
+        finally:
+            self._put_back(self._before)
+
+    def _keeps_tensors(self) -> bool:
+        pairs = zip(self._before, self._after, strict=True)
+        return any(
+            value is not before.get(name) and any(isinstance(leaf, Tensor) for leaf in tree_leaves(value))
+            for before, after in pairs
+            for name, value in after.items()
+        )
 
     def one(self, values: Values, call: Call) -> Any:
         return self._within(values, lambda: self.model(*call.args, **call.kwargs))
@@ -101,7 +128,7 @@ class Runner:
             with _Made() as made:
                 expected = self.one(shared | {name: value[0].clone() for name, value in stacked.items()}, call)
             size = made.values + sum(value[0].numel() for value in stacked.values())
-            if (count := min(_MOST_VALUES // max(size, 1), _MOST_DRAWS)) >= _FEWEST_DRAWS:
+            if (count := min(_MOST_VALUES // max(size, 1), _MOST_DRAWS)) >= _FEWEST_DRAWS and not self._keeps_tensors():
                 found = self.many(shared, {name: value[:1].clone() for name, value in stacked.items()}, call)
                 torch.testing.assert_close(
                     [leaf[0] for leaf in tree_leaves(found)], tree_leaves(expected), rtol=1e-3, atol=1e-4

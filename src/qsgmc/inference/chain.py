@@ -97,7 +97,9 @@ class Chain:
         if not warming:
             state = state._replace(strays=state.strays + int((outcome.strayed & is_heavy).sum()))
             return state, outcome._replace(broke=outcome.broke & is_heavy)
-        tuning, acceptance = tuning.copy(), outcome.first_acceptance[0]
+        # A path that crosses the edge of the support in its retry too says nothing about the step.
+        at_edge = outcome.strayed & (retries > 0) & ~outcome.broke & (outcome.acceptance == 0)
+        tuning, acceptance = tuning.copy(), outcome.first_acceptance.masked_fill(at_edge, self._target)[0]
         warmup.update(
             tuning, state.warmup, start, state.place, acceptance, masses.lightness, _FIRST_STEP, 1.0, self._target
         )

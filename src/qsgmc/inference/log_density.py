@@ -119,7 +119,9 @@ class LogDensity:
             values = values - centres[:, self._centred[variable.name]] if variable.name in self._centred else values
             return law.energies(values).sum(1), law.force(values)
         arguments = variable.prior, variable.free(weights), self._centre(variable, centres)
-        return exact(prior_terms.energies(*arguments)), exact(prior_terms.forces(*arguments)).reshape(len(weights), -1)
+        return exact(prior_terms.energies(*arguments)), exact(prior_terms.forces(*arguments)).reshape(
+            weights[:, variable.columns].shape
+        )
 
     def __call__(self, position: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
         """The energy is infinite for a chain outside the support."""

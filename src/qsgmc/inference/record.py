@@ -42,7 +42,7 @@ def named(space: Space, positions: Tensor, first: int) -> Values:
         return {v.name: v.start.cpu().expand(len(positions), 0, *v.start.shape) for v in space.variables}
 
     def values(rows: Values, _: int) -> Values:
-        weights = space.weights(rows[""].to(space.start.device))[0]
+        weights = space.weights(rows[""].to(space.start))[0]
         return _each_row(lambda row: space.values(row[""]), {"": weights})
 
     return _in_blocks(values, {"": positions}, first)

@@ -1,5 +1,7 @@
 """The paths of one call of `sample()`."""
 
+import functools
+
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
@@ -21,7 +23,8 @@ class Run:
         self.state, self._start, self.untrusted = state, state, False
         self._chain, self._first = Chain(engine, mass, target, state.place.position), max(state.turns, state.warmup)
         self.end, (chains, size) = self._first + draws, engine.density.space.start.shape
-        self._positions = torch.empty(draws, chains, size, dtype=torch.float64, device="cpu")
+        dtype = functools.reduce(torch.promote_types, (v.start.dtype for v in engine.density.space.variables))
+        self._positions = torch.empty(draws, chains, size, dtype=dtype, device="cpu")
         self._stats = torch.empty(draws, len(_STATS), chains, dtype=torch.float64, device="cpu")
 
     @property

@@ -1,5 +1,6 @@
 """QHMC in one call."""
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
@@ -110,6 +111,9 @@ def sample(
             judge(samples := result(derived), space, run.state)
         except BaseException as stop:  # also a fault in the model, or a warning that was made an error
             stop.samples = result(None)  # type: ignore[attr-defined]
+            if isinstance(stop, KeyboardInterrupt) and run.count:
+                with contextlib.suppress(BaseException):
+                    stop.samples = result(derived)  # type: ignore[attr-defined]
             raise
     return samples
 

@@ -47,7 +47,7 @@ class Space:
             free = torch.stack([_inverse(name, start[name], transform, constraints.get(name)) for start in starts])
             columns = slice(size, size := size + free[0].numel())
             variable = Variable(name, columns, first, free.shape[1:], transform, priors.get(name))
-            free = exact(free).reshape(len(starts), -1)
+            free = exact(free).reshape(len(starts), free[0].numel())
             if spike := variable.spike:
                 if spike.p < lp_map.SMALLEST_P:
                     raise ValueError(

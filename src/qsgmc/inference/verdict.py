@@ -44,7 +44,7 @@ def _still(samples: Samples, space: Space) -> Iterator[str]:
     """The variables that never move in some chain. A constraint on a whole matrix may fix some of its values."""
     for variable in space.variables:
         draws = samples[variable.name]
-        equal = (draws == draws[:, :1]).all(1).reshape(len(draws), -1)
+        equal = (draws == draws[:, :1]).all(1).reshape(len(draws), variable.start.numel())
         if (equal.sum(1) > equal.shape[1] - variable.shape.numel()).any():
             yield variable.name
 

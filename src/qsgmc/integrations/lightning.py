@@ -52,7 +52,7 @@ class CollectSamples(Collecting, *_callbacks()):  # type: ignore[misc]
         self._parts = batch_idx % trainer.accumulate_grad_batches + 1
 
     def on_before_optimizer_step(self, trainer: Any, pl_module: Any, optimizer: Any) -> None:
-        if self._collector is None or self not in trainer.callbacks:
+        if self._collector is None:
             return
         # Lightning divides every loss by the full number of parts.
         if pl_module.automatic_optimization and 0 < self._parts < trainer.accumulate_grad_batches:
