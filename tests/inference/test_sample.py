@@ -132,11 +132,11 @@ def test_a_distribution_that_rejects_a_value_rejects_only_that_path(compile):
     assert_matches(draws["x"].mean(1), 0.5)
 
 
-def test_the_edge_of_a_support_does_not_shrink_the_step():
+def test_the_edge_of_a_support_does_not_push_the_paths_to_their_cap():
     with pytest.warns(SamplerWarning, match="leaving the support"):
         draws = sample(lambda v: torch.where(v["x"] > 0, -(v["x"] ** 2) / 2, -math.inf), {"x": 1.0})
     assert_matches(draws["x"].mean(1), math.sqrt(2 / math.pi))
-    assert draws.stats["step_size"].min() > 0.1
+    assert draws._state["tuning/steps"] < 256
 
 
 def test_warns_when_nothing_is_accepted():

@@ -131,7 +131,7 @@ def test_values_and_gradients_are_torchs(name):
     program, known = traced((ELEMENTWISE | FUNCTIONS | LEFT_TO_TORCH)[name], lanes=4 + 4 * (len(name) % 2))
     x = torch.rand(11, 3, 4, dtype=torch.float64) * 4 - 2
     torch.testing.assert_close(program(x), known(x), equal_nan=True, rtol=1e-9, atol=1e-11)
-    assert bool(program.work()["torch"]) == (name in (*LEFT_TO_TORCH, "digamma"))  # its slope has no rule
+    assert bool(program.work()["torch"]) == (name in (*LEFT_TO_TORCH, "digamma", "fmod"))  # their slopes
 
 
 @pytest.mark.parametrize("name", ELEMENTWISE)

@@ -50,7 +50,7 @@ class Runner:
     """A context manager. Values go by their plain names, and must be copies that the model may write to."""
 
     def __init__(self, model: nn.Module) -> None:
-        self.model, self._inside, self._modules = model, _Inside(model), list(model.modules())
+        self.model, self._inside, self._parts = model, _Inside(model), list(model.modules())
         tensors = named_tensors(model)
         self.tensors = {plain_name(name): tensor for name, tensor in tensors.items()}
         self._names = {plain_name(name): f"model.{name}" for name in tensors}
@@ -64,21 +64,21 @@ class Runner:
         self.together: int | None = None
 
     def __enter__(self) -> "Runner":
-        self._modes = [module.training for module in self._modules]
+        self._modes = [module.training for module in self._parts]
         self.model.train()
         self._before = self._after = self._attributes()
         return self
 
     def __exit__(self, *_: object) -> None:
         self.model.train(self._modes[0])
-        for module, mode in zip(self._modules, self._modes, strict=True):
+        for module, mode in zip(self._parts, self._modes, strict=True):
             module.training = mode
 
     def _attributes(self) -> list[dict[str, object]]:
-        return [dict(vars(module)) for module in self._modules]
+        return [dict(vars(module)) for module in self._parts]
 
     def _put_back(self, attributes: list[dict[str, object]]) -> None:
-        for module, saved in zip(self._modules, attributes, strict=True):
+        for module, saved in zip(self._parts, attributes, strict=True):
             vars(module).clear()
             vars(module).update(saved)
 
@@ -121,7 +121,7 @@ class Runner:
         self.together = 1
         if any(
             module._forward_hooks or module._forward_pre_hooks or hasattr(module, "_orig_mod")
-            for module in self._modules
+            for module in self._parts
         ):
             return  # a hook may keep what it sees
         with contextlib.suppress(Exception), warnings.catch_warnings(action="error"):  # vmap has no error class

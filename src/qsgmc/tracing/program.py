@@ -101,8 +101,8 @@ class Program:
     def _allocate(self, blocks: int) -> None:
         # torch aligns its memory to whole slots.
         self._held = torch.zeros(blocks, self._size, self._lanes, dtype=torch.float64, device="cpu")
-        self._memory = self._held.numpy()
-        self._memory[:, self._constants[0]] = self._constants[1][:, None]
+        self._values = self._held.numpy()
+        self._values[:, self._constants[0]] = self._constants[1][:, None]
 
     def work(self) -> dict[str, int]:
         """For one chain: the terms of products, the calls of C, the other operations, and the calls of torch."""
@@ -114,7 +114,7 @@ class Program:
 
     def share(self, *tensors: Tensor) -> None:
         for ids, tensor in zip(self._shared, tensors, strict=True):
-            self._memory[:, ids] = tensor.numpy()[..., None]
+            self._values[:, ids] = tensor.numpy()[..., None]
 
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
         """All inputs are float64 on the CPU, and so are the results, except for truths."""
@@ -139,9 +139,9 @@ class Program:
     def _once(self, source: np.ndarray, target: np.ndarray) -> None:
         chains, first = len(source), 0
         assert source.dtype == np.float64 and source.shape[1] == self._width and source.flags.c_contiguous
-        if self._breaks and len(self._memory) * self._lanes < chains:
+        if self._breaks and len(self._values) * self._lanes < chains:
             self._allocate(math.ceil(chains / self._lanes))
-        memory = self._held.data_ptr(), self._memory.strides[0] * bool(self._breaks), chains
+        memory = self._held.data_ptr(), self._values.strides[0] * bool(self._breaks), chains
         for index, (stop, left) in enumerate([*self._breaks, (len(self._code), None)]):
             self._run(
                 *(self._addresses[0], first, stop, self._addresses[1], *memory),
@@ -154,7 +154,7 @@ class Program:
 
     def _call_torch(self, instruction: Instruction, blocks: int) -> None:
         assert instruction.function is not None
-        memory, lanes = self._memory[:blocks].transpose(0, 2, 1), blocks * self._lanes
+        memory, lanes = self._values[:blocks].transpose(0, 2, 1), blocks * self._lanes
         operands = [torch.from_numpy(memory[:, :, ids].reshape(lanes, *ids.shape)) for ids in instruction.operands]
         results = [each.reshape(lanes, -1).double() for each in instruction.function(*operands)]
         memory[:, :, instruction.out] = torch.cat(results, 1).view(blocks, self._lanes, -1).numpy()
