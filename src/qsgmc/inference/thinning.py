@@ -33,5 +33,5 @@ def lengthened(series: Tensor, steps: int) -> tuple[int, int]:
     if excess < 1.7:
         return steps, 1
     # A short path diffuses through a tail, so twice the length gains more than twice.
-    steps, excess = (2 * steps, excess / 2) if steps <= _SHORT else (steps, excess)
+    steps, excess = (2 * steps, excess / 3) if steps <= _SHORT else (steps, excess)
     return steps, max(min(round(excess), _MOST_PATHS, MAX_STEPS // steps), 1)
