@@ -108,6 +108,22 @@ def test_a_trace_that_goes_stale_is_noticed_and_its_draws_are_made_again(paths, 
     )
 
 
+@pytest.mark.filterwarnings("ignore:log_prob")
+def test_a_density_may_use_autograd_itself():
+    def with_slope(v):
+        time = torch.ones((), requires_grad=True)
+        return -(torch.autograd.grad(v["x"] * time, time, create_graph=True)[0] ** 2)
+
+    expected = sample(lambda v: -(v["x"] ** 2), {"x": 0.1}, **SHORT)["x"]
+    torch.testing.assert_close(sample(with_slope, {"x": 0.1}, **SHORT)["x"], expected)
+
+
+def test_a_density_that_leaves_no_room_for_a_path_still_runs(monkeypatch):
+    for module in ("tracing.tape", "inference.engines"):
+        monkeypatch.setattr(f"qsgmc.{module}.MOST_SLOTS", 100)
+    assert sample(smooth, {"x": 0.1}, compile=True, **SHORT)["x"].std() > 0
+
+
 def test_a_broken_compiler_only_costs_time(monkeypatch):
     monkeypatch.setattr("qsgmc.tracing.machine.interpreter", lambda _: 1 / 0)
     with pytest.warns(UserWarning, match="fails to compile .ZeroDivisionError"):

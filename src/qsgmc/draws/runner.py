@@ -120,8 +120,7 @@ class Runner:
         """Set `together`, from a trial on the first of these draws."""
         self.together = 1
         if any(
-            module._forward_hooks or module._forward_pre_hooks or hasattr(module, "_orig_mod")
-            for module in self._parts
+            module._forward_hooks or module._forward_pre_hooks or hasattr(module, "_orig_mod") for module in self._parts
         ):
             return  # a hook may keep what it sees
         with contextlib.suppress(Exception), warnings.catch_warnings(action="error"):  # vmap has no error class

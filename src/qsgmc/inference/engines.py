@@ -10,7 +10,7 @@ from torch import Tensor
 from ..hamiltonian.leapfrog import Place
 from ..hamiltonian.metric import Metric
 from ..tracing.program import Program
-from ..tracing.tape import TooLarge, Untraceable
+from ..tracing.tape import MOST_SLOTS, TooLarge, Untraceable
 from ..tracing.tracer import Tracer
 from .log_density import LogDensity
 from .start_checks import nearby
@@ -111,7 +111,11 @@ class Traced(Eager):
         """Of a leapfrog step in the interpreter. None if its products are better left to torch."""
         assert metric.preconditioner is not None
         products = 2 * metric.preconditioner.numel() * self._blocks * _INTERPRETED["terms"]
-        is_plain = not (self._work["torch"] or metric.mixing or metric.low_rank)
+        # A path's tape holds the density's, and some dozens of copies of the position.
+        fits = (
+            self._work["slots"] + 100 * metric.preconditioner.shape[0] + 4 * metric.preconditioner.numel() < MOST_SLOTS
+        )
+        is_plain = fits and not (self._work["torch"] or metric.mixing or metric.low_rank)
         return self._cost + products if is_plain and products < _TORCH_STEP else None
 
     def most_paths(self, metric: Metric, rules: Rules) -> int:

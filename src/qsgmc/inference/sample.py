@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Mapping, Sequence
-from typing import Literal
+from typing import Literal, TypeVar
 
 import torch
 from torch import Tensor
@@ -27,6 +27,7 @@ from .starts import Values
 from .verdict import judge
 
 _DEFAULT_CHAINS = 4
+Result = TypeVar("Result")
 
 
 def sample(
@@ -52,7 +53,7 @@ def sample(
         log_prob: Takes a dict of one chain's tensors, and returns their log density up to a constant.
         init: Such a dict, or a list with one for each chain. It sets the shapes, the dtype and the device. Python
             numbers take the precision of the model.
-        draws, warmup: The paths of each chain that are kept, and the paths before them that tune the sampler.
+        draws, warmup: The draws of each chain, and the paths before them that tune the sampler.
         priors: `qsgmc.priors` by name.
         constraints: By name, a constraint of `torch.distributions` or `qsgmc.constraints`, or a bijective `Transform`
             onto the variable. `init`, `log_prob` and the draws all use the constrained values; the Jacobian is added.
@@ -75,6 +76,8 @@ def sample(
             raise ValueError(f"resume has {size_of(resume)[0]} chains, but chains is {chains}")
         chains = size_of(resume)[0]
 
+    # The user's functions may use autograd themselves.
+    log_prob, derived = _with_grad(log_prob), None if derived is None else _with_grad(derived)
     with torch.inference_mode(False), torch.no_grad():
         first, priors, constraints = starts.read(init, chains, log_prob), dict(priors or {}), dict(constraints or {})
         for argument, by_name in (("priors", priors), ("constraints", constraints)):
@@ -116,6 +119,10 @@ def sample(
                     stop.samples = result(derived)  # type: ignore[attr-defined]
             raise
     return samples
+
+
+def _with_grad(function: Callable[[Values], Result]) -> Callable[[Values], Result]:
+    return torch.enable_grad()(lambda values: function(values))
 
 
 def _joined(earlier: Samples | None, space: Space, run: Run, derived: record.Derived | None) -> tuple[Values, Values]:

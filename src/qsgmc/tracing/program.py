@@ -105,12 +105,12 @@ class Program:
         self._values[:, self._constants[0]] = self._constants[1][:, None]
 
     def work(self) -> dict[str, int]:
-        """For one chain: the terms of products, the calls of C, the other operations, and the calls of torch."""
+        """For one chain: the terms of products, the calls of C, the other operations and the calls of torch."""
         counts = dict.fromkeys(("terms", "calls", "simple"), 0)
         for each in self._instructions:
             kind = "terms" if each.name == "dot" else "simple" if each.name in (*OPCODES, "torch") else "calls"
             counts[kind] += each.out.size * (each.operands[1].shape[1] if kind == "terms" else 1)
-        return counts | {"instructions": len(self._code), "torch": len(self._breaks)}
+        return counts | {"instructions": len(self._code), "torch": len(self._breaks), "slots": self._size}
 
     def share(self, *tensors: Tensor) -> None:
         for ids, tensor in zip(self._shared, tensors, strict=True):
