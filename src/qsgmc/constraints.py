@@ -13,14 +13,14 @@ class _Ordered(constraints.Constraint):
     event_dim = 1
 
     def __init__(self, positive: bool) -> None:
-        self.positive = positive
+        self._positive = positive
 
     def check(self, value: Tensor) -> Tensor:
         rising = (value[..., 1:] > value[..., :-1]).all(-1)
-        return rising & (value[..., 0] > 0) if self.positive else rising
+        return rising & (value[..., 0] > 0) if self._positive else rising
 
     def __repr__(self) -> str:
-        return "positive_ordered" if self.positive else "ordered"
+        return "positive_ordered" if self._positive else "ordered"
 
 
 @biject_to.register(_Ordered)
@@ -31,7 +31,7 @@ class _Gaps(Transform):
 
     def __init__(self, codomain: _Ordered) -> None:
         super().__init__()
-        self.codomain, self._free = codomain, int(not codomain.positive)
+        self.codomain, self._free = codomain, int(not codomain._positive)
 
     def _call(self, x: Tensor) -> Tensor:
         return torch.cat([x[..., : self._free], x[..., self._free :].exp()], -1).cumsum(-1)

@@ -17,6 +17,7 @@ from torch import nn
 import qsgmc
 from qsgmc import SampleCollector, Samples
 from qsgmc.draws import chunks, tensor_file
+from qsgmc.integrations import state_file
 
 
 class Run:
@@ -151,3 +152,9 @@ def test_format_2_still_opens_and_resumes(tmp_path):
         run = Run(**options)
         run.collector.load_state_dict(torch.load(stored / f"{name}.pt", weights_only=True))
         assert run.steps([2]).collector.samples["base"][0, -3:, 0].tolist() == [1, 2 if options else 1, 2]
+
+
+def test_a_trainers_checkpoint_of_the_draws_still_opens():
+    run = Run()
+    run.collector.load_state_dict(state_file.read(FIXTURES / "samples-2" / "collector.safetensors"))
+    assert run.steps([2]).collector.samples["base"][0, :, 0].tolist() == [1, 1, 1, 2]

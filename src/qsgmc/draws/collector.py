@@ -199,7 +199,7 @@ class SampleCollector:
             raise ValueError(f"this is not a collector's state, or it is damaged: it lacks {sorted(missing)}")
         if (theirs := {name: state_dict[name] for name in self._settings()}) != self._settings():
             raise ValueError(f"this state is from a collector with {theirs}, but this one has {self._settings()}")
-        layout: Layout = {key: (dtype, tuple(shape)) for key, (dtype, shape) in state_dict["layout"]}
+        layout = _layout_in(state_dict)
         if (theirs := without_stats(layout)) != (ours := without_stats(self._layout)):
             raise ValueError(f"this state is for another model: it holds {theirs}, and this model {ours}")
         steps, count = integer("steps", state_dict["steps"]), integer("count", state_dict["count"])
@@ -221,8 +221,11 @@ class SampleCollector:
         self.close()
 
 
+def _layout_in(state: StateDict) -> Layout:
+    return {key: (dtype, tuple(shape)) for key, (dtype, shape) in state["layout"]}
+
+
 def samples_in(state: StateDict) -> Samples:
     """The draws in the state of a collector without a directory."""
-    layout: Layout = {key: (dtype, tuple(shape)) for key, (dtype, shape) in state["layout"]}
     draws = chunks.split(dict(state["draws"]), min(state["count"], state["max_samples"] or state["count"]))
-    return from_chunks(layout, list(chunks.LooseChunk.cut(draws)), None)
+    return from_chunks(_layout_in(state), list(chunks.LooseChunk.cut(draws)), None)

@@ -66,7 +66,7 @@ class Metric:
         values = values if self.low_rank is None else self.low_rank.times(values)
         return self.steps * self._mix(values, "kji,cj,ck->ci")
 
-    def of(self, chains: Tensor | slice, scale: float | Tensor) -> "Metric":
+    def of(self, chains: slice, scale: float | Tensor) -> "Metric":
         """For these chains, with steps that are `scale` times as long."""
         mixing = [(columns, roots, choice[chains]) for columns, roots, choice in self.mixing]
         return replace(self, steps=self.steps[chains] * scale, lightness=self.lightness[chains], mixing=mixing)

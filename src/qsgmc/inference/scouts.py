@@ -25,8 +25,8 @@ class _Count(TorchDispatchMode):
 
 def chains_in_warmup(density: LogDensity) -> int:
     start = density.space.start
-    if len(start) >= _CHAINS:
+    if len(start) >= _CHAINS or density.space.size > MAX_DENSE:
         return len(start)
     with _Count() as count:
         density(start[:1], density.centres[:1])
-    return _CHAINS if count.values <= _MOST_VALUES and density.space.size <= MAX_DENSE else len(start)
+    return _CHAINS if count.values <= _MOST_VALUES else len(start)

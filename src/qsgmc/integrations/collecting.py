@@ -14,7 +14,7 @@ from ..samplers.base import Chain
 from ..schedules import Cyclical
 
 # An lr below this share of the largest at which a step was sampled has decayed.
-_DECAYED = 0.9
+DECAYED = 0.9
 DECAY = "A falling lr slows the chain until its draws are all alike, and the posterior looks too narrow."
 CLIPPING = "Gradient clipping changes the posterior that is sampled."
 
@@ -51,16 +51,16 @@ class Collecting:
             )
         return Samples.load(self._directory)
 
-    def collected(self) -> StateDict | None:
+    def _collected(self) -> StateDict | None:
         """The state to put into a checkpoint."""
         return self._restored or (None if self._collector is None else self._collector.state_dict())
 
-    def restore(self, state: StateDict | None) -> None:
+    def _take_up(self, state: StateDict | None) -> None:
         self._restored = state
 
-    def begin(self, optimizer: torch.optim.Optimizer, model: nn.Module, schedulers: Iterable[object]) -> None:
-        state = self.collected()
-        self.end()
+    def _attach(self, optimizer: torch.optim.Optimizer, model: nn.Module, schedulers: Iterable[object]) -> None:
+        state = self._collected()
+        self._detach()
         options = {"burn_in": self._burn_in, "thin": self._thin, "max_samples": self._max_samples}
         collector = SampleCollector(optimizer, model, directory=self._directory, **options)  # type: ignore[arg-type]
         try:
@@ -73,25 +73,27 @@ class Collecting:
         self._peaks = None if any(isinstance(each, Cyclical) for each in schedulers) else {}
         self._steps = state["steps"] if state else 0
 
-    def before_step(self, groups: list[StateDict], cure: str) -> None:
+    def _watch_lr(self, groups: list[StateDict], cure: str) -> None:
         """Warns, once, of an `lr` that falls while draws are recorded."""
         self._steps += 1
         if self._peaks is None or self._chain is None or self._steps <= self._burn_in or not self._chain.is_sampling:
             return
         for index, group in enumerate(groups):
             peak = self._peaks[index] = max(self._peaks.get(index, 0.0), float(group["lr"]))
-            if group["lr"] < _DECAYED * peak:
+            if group["lr"] < DECAYED * peak:
                 self._peaks = None
                 return warn(f"lr has fallen from {peak:.3g} to {group['lr']:.3g} while sampling. {DECAY} {cure}")
 
-    def end(self) -> None:
+    def _detach(self) -> None:
         if self._collector is not None:
             self._collector.close()
 
 
 def check_num_data(groups: list[StateDict], examples: int | None, ranks: int) -> None:
-    for num_data in {group.get("num_data") for group in groups} if examples and ranks > 1 else ():
-        if num_data and examples and abs(num_data - examples / ranks) < 1:
+    if not examples or ranks == 1:
+        return
+    for num_data in {group.get("num_data") for group in groups}:
+        if num_data and abs(num_data - examples / ranks) < 1:
             warn(
                 f"num_data={num_data:g} is one device's share of the {examples} examples, so the posterior is too "
                 "wide. Give the size of the whole data set."

@@ -32,10 +32,10 @@ class CollectSamples(Collecting, *_callbacks()):  # type: ignore[misc]
     """
 
     def state_dict(self) -> StateDict:
-        return self.collected() or {}
+        return self._collected() or {}
 
     def load_state_dict(self, state_dict: StateDict) -> None:
-        self.restore(state_dict or None)
+        self._take_up(state_dict or None)
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         if len(trainer.optimizers) != 1:
@@ -46,7 +46,7 @@ class CollectSamples(Collecting, *_callbacks()):  # type: ignore[misc]
         with contextlib.suppress(AttributeError, TypeError):  # several loaders, or a stream
             check_num_data(sampler.param_groups, len(trainer.train_dataloader.dataset), trainer.world_size)
         self._parts = 0
-        self.begin(sampler, pl_module, [config.scheduler for config in trainer.lr_scheduler_configs])
+        self._attach(sampler, pl_module, [config.scheduler for config in trainer.lr_scheduler_configs])
 
     def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: object, batch_idx: int) -> None:
         self._parts = batch_idx % trainer.accumulate_grad_batches + 1
@@ -58,11 +58,11 @@ class CollectSamples(Collecting, *_callbacks()):  # type: ignore[misc]
         if pl_module.automatic_optimization and 0 < self._parts < trainer.accumulate_grad_batches:
             for parameter in (p for group in optimizer.param_groups for p in group["params"] if p.grad is not None):
                 parameter.grad.mul_(trainer.accumulate_grad_batches / self._parts)
-        self.before_step(optimizer.param_groups, "Leave the scheduler out of configure_optimizers.")
+        self._watch_lr(optimizer.param_groups, "Leave the scheduler out of configure_optimizers.")
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
-        self.end()
+        self._detach()
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         with contextlib.suppress(FloatingPointError):  # the first error is the one to show
-            self.end()
+            self._detach()

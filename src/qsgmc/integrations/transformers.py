@@ -12,7 +12,7 @@ from transformers import Trainer, TrainerCallback
 from .._checks import warn
 from ..draws.collector import sampler_inside
 from . import state_file
-from .collecting import CLIPPING, DECAY, Collecting, check_num_data
+from .collecting import CLIPPING, DECAY, DECAYED, Collecting, check_num_data
 
 __all__ = ["CollectSamples"]
 _FILE = "collector.safetensors"
@@ -36,25 +36,25 @@ class CollectSamples(Collecting, TrainerCallback):
         if state.global_step:
             path = Path(checkpoint or Path(args.output_dir, f"checkpoint-{state.global_step}"), _FILE)
             if path.exists():
-                self.restore(state_file.read(path))
+                self._take_up(state_file.read(path))
             else:
                 warn(f"There is no {path}, so any draws from before this checkpoint are not among these.")
         with contextlib.suppress(AttributeError, TypeError):  # a stream
             check_num_data(sampler.param_groups, len(given["train_dataloader"].dataset), args.world_size)
-        self.begin(sampler, given["model"], [scheduler])
+        self._attach(sampler, given["model"], [scheduler])
         if trainer is not None:
             _check_next_loss(trainer)
 
     def on_pre_optimizer_step(self, args: Any, state: Any, control: Any, **given: Any) -> None:
-        self.before_step(given["optimizer"].param_groups, "Use a constant schedule.")
+        self._watch_lr(given["optimizer"].param_groups, "Use a constant schedule.")
 
     def on_save(self, args: Any, state: Any, control: Any, **given: Any) -> None:
-        folder, collected = Path(args.output_dir, f"checkpoint-{state.global_step}"), self.collected()
+        folder, collected = Path(args.output_dir, f"checkpoint-{state.global_step}"), self._collected()
         if args.should_save and collected and folder.is_dir():
             state_file.write(folder / _FILE, collected)
 
     def on_train_end(self, args: Any, state: Any, control: Any, **given: Any) -> None:
-        self.end()
+        self._detach()
 
 
 def _caller() -> tuple[Any, str | None]:
@@ -72,7 +72,7 @@ def _decays(scheduler: object, first: int, stop: int) -> bool:
     """For the Trainer's own schedules, which are functions of the step."""
     steps = range(first, stop, max((stop - first) // 100, 1))
     factors = [[function(step) for step in steps] for function in getattr(scheduler, "lr_lambdas", ())]
-    return any(each and each[-1] < 0.9 * max(each) for each in factors)
+    return any(each and each[-1] < DECAYED * max(each) for each in factors)
 
 
 def _check_next_loss(trainer: Any) -> None:

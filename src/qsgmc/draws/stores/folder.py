@@ -131,17 +131,15 @@ class FolderStore(Store):
             path.rename(aside / path.name)
         if last is not None and overlaps:
             shutil.copy(last.path, aside)
-            count, holders = self._written - last.start, {key: last.holder(key) for key in self._keys()}
-            earlier = {key: start for key, start in holders.items() if start != last.start}
-            own = self._head(last, [key for key in holders if key not in earlier])
-            self._files[-1] = FileChunk.write(self.folder, last.start, count, own, earlier)
+            layout = manifests.read_manifest(self.folder)["layout"]
+            earlier = {key: start for key in layout if (start := last.holder(key)) != last.start}
+            own = self._head(last, {key: entry for key, entry in layout.items() if key not in earlier})
+            self._files[-1] = FileChunk.write(self.folder, last.start, self._written - last.start, own, earlier)
 
-    def _keys(self) -> Layout:
-        return manifests.read_manifest(self.folder)["layout"]
-
-    def _head(self, chunk: FileChunk, keys: list[str]) -> dict[str, Tensor]:
-        layout = self._keys()
-        return {key: chunk.read(key, manifests.dtype_of(layout, key))[:, : self._written - chunk.start] for key in keys}
+    def _head(self, chunk: FileChunk, layout: Layout) -> dict[str, Tensor]:
+        return {
+            key: chunk.read(key, manifests.dtype_of(layout, key))[:, : self._written - chunk.start] for key in layout
+        }
 
     def newest(self) -> Draw:
         return self._newest
@@ -209,6 +207,6 @@ class FolderStore(Store):
         with self._lock:
             found: list[Chunk] = list(self._files)
             if found and (last := self._files[-1]).start + last.count > self._written:
-                head = chunks.split(self._head(last, list(self._keys())), self._written - last.start)
-                found[-1] = LooseChunk(head)
+                head = self._head(last, manifests.read_manifest(self.folder)["layout"])
+                found[-1] = LooseChunk(chunks.split(head, self._written - last.start))
             return [*found, *LooseChunk.cut(self._pending)]
