@@ -13,7 +13,7 @@ from torch.distributions import constraints
 
 import qsgmc
 from qsgmc import QHMC, QSGNHT, SGLD, SamplerWarning
-from qsgmc.priors import Lp, Normal, Prior
+from qsgmc.priors import GroupLp, Lp, Normal, Prior
 
 
 class ForceAtFive(Normal):
@@ -247,3 +247,34 @@ def test_a_centre_that_a_checkpoint_has_dropped_is_not_replaced_in_silence():
     del state["state"][0]["centre"]  # as torch.distributed.checkpoint does, for a sampler that has none
     with pytest.warns(SamplerWarning, match="no centre for parameter 0"):
         second.load_state_dict(state)
+
+
+def test_group_lp_by_hand():
+    w = torch.tensor([[3.0, 4.0], [0.0, 0.0], [0.0, -9.0]], requires_grad=True)
+    assert GroupLp(2.0).energy(w).item() == pytest.approx(2 * (5**0.5 + 3))
+    assert GroupLp(2.0, 1, dim=-1).energy(w).item() == pytest.approx(2 * (3 + 97**0.5))
+    assert GroupLp(2.0).energy(w[2]).item() == pytest.approx(6)
+    slope = torch.tensor([[0.6 / 5**0.5, 0.8 / 5**0.5], [0, 0], [0, -1 / 3]])
+    torch.testing.assert_close(GroupLp(2.0, smoothing=0).force(w), slope)
+    torch.testing.assert_close(torch.autograd.grad(GroupLp(2.0).energy(w), w)[0], slope)
+    with pytest.raises(ValueError, match=r"dim=1, which a parameter of shape \(2,\) lacks"):
+        GroupLp(2.0, dim=1).force(w[0])
+
+
+@pytest.mark.parametrize("kind", [QSGNHT, QHMC])
+def test_group_lp_gives_each_slice_a_gamma_norm(kind):
+    """Under `2 * norm`, the norm of 3 values has a Gamma(3, 2) law, whose mean is 1.5."""
+    x, prior = torch.randn(300, 3, 2, requires_grad=True), GroupLp(2.0, 1, dim=1)
+    sampler = kind([x], 0.3 if kind is QHMC else 0.01, num_data=1, prior=prior, chains=300, warmup=0)
+
+    def closure():
+        sampler.zero_grad()
+        (loss := 0 * x.sum((1, 2))).sum().backward()
+        return loss
+
+    for _ in range(60 if kind is QHMC else 500):
+        sampler.step(closure)
+    assert_matches(x.norm(dim=1), 1.5)
+    other = kind([x], num_data=1, chains=300)
+    other.load_state_dict(sampler.state_dict())
+    assert other.param_groups[0]["prior"] == prior

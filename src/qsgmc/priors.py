@@ -8,9 +8,9 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from ._checks import Numbers, array, real, same
+from ._checks import Numbers, array, integer, real, same
 
-__all__ = ["Lp", "Normal", "Prior"]
+__all__ = ["GroupLp", "Lp", "Normal", "Prior"]
 
 
 class PowerLaw(NamedTuple):
@@ -146,6 +146,66 @@ class Lp(Prior):
 
     def _power_law(self) -> PowerLaw:
         return PowerLaw(self.strength * self.p, self.p, self.smoothing)
+
+
+@dataclass(frozen=True)
+class GroupLp(Prior):
+    """Energy `strength * sum(norm**p)`, over the Euclidean norms of the slices `weight.select(dim, i)`.
+
+    It pulls whole units or channels to zero: a layer's outputs with `dim=0`, and its inputs with `dim=1`. As in `Lp`,
+    the force adds `smoothing` to each norm.
+    """
+
+    strength: float
+    p: float = 0.5
+    dim: int = 0
+    smoothing: float = field(default=1e-4, kw_only=True)
+
+    def __post_init__(self) -> None:
+        for name, value in vars(Lp(self.strength, self.p, self.smoothing)).items():
+            object.__setattr__(self, name, value)
+        object.__setattr__(self, "dim", integer("dim", self.dim, -64, 63))
+
+    def energy(self, weights: Tensor) -> Tensor:
+        norms = self._norms(weights)
+        # The inner `where` keeps autograd from the infinite slope at 0.
+        return self.strength * norms.where(norms != 0, 1).pow(self.p).where(norms != 0, 0).sum()
+
+    def force(self, weights: Tensor) -> Tensor:
+        norms = self._norms(weights)
+        pull = PowerLaw(self.strength * self.p, self.p, self.smoothing).force(norms)
+        return weights / norms.where(norms != 0, 1) * pull
+
+    def _norms(self, weights: Tensor) -> Tensor:
+        if not -weights.ndim <= self.dim < weights.ndim:
+            raise ValueError(
+                f"GroupLp has dim={self.dim}, which a parameter of shape {tuple(weights.shape)} lacks; "
+                "give the weights a parameter group of their own"
+            )
+        others = [axis for axis in range(weights.ndim) if axis != self.dim % weights.ndim]
+        return torch.linalg.vector_norm(weights, dim=others, keepdim=True) if others else weights.abs()
+
+
+@dataclass(frozen=True)
+class OnWeights(Prior):
+    """`prior` on the parameters of two or more dimensions, and a flat prior on the rest."""
+
+    prior: Lp | GroupLp
+
+    def energy(self, weights: Tensor) -> Tensor:
+        return self.prior.energy(weights) if weights.ndim > 1 else weights.sum() * 0
+
+    def force(self, weights: Tensor) -> Tensor:
+        return self.prior.force(weights) if weights.ndim > 1 else torch.zeros_like(weights)
+
+    def _power_law(self) -> PowerLaw | None:
+        """That of the weights. Whoever uses it asks `spares` first."""
+        return power_law(self.prior)
+
+
+def spares(prior: Prior | None, parameter: Tensor, chains: int | None) -> bool:
+    """Whether `prior` leaves this parameter alone."""
+    return type(prior) is OnWeights and parameter.ndim - bool(chains) < 2
 
 
 def power_law(prior: Prior | None) -> PowerLaw | None:

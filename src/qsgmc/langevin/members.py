@@ -11,7 +11,7 @@ from .. import _prior_terms as prior_terms
 from .._distributed import Shards, is_sharded, local_part, whole
 from .._group import Group
 from .._precision import working
-from ..priors import PowerLaw, Prior, power_law
+from ..priors import PowerLaw, Prior, power_law, spares
 from .backends.base import Slot
 from .rows import Entry
 from .state import TensorState
@@ -31,13 +31,14 @@ def needs_force(group: Group) -> bool:
 
 
 class Members:
-    """They have one group, device, dtype, sharding and history."""
+    """They have one group, device, dtype, sharding and history, and the prior acts on all of them or on none."""
 
     def __init__(self, group: Group, members: list[Member]) -> None:
         self.group, self.members, self.device = group, members, members[0].slot.weights.device
         self.shards = Shards.of(members[0].parameter)
         self.states = [member.state for member in members]
         self.parameters = [member.parameter for member in members]
+        self._spared = spares(group["prior"], self.parameters[0], group["chains"])
 
     @cached_property
     def _zero(self) -> Tensor:
@@ -76,7 +77,7 @@ class Members:
         return (force.to(weights.dtype) / self.group["num_data"]).add_(gradient)
 
     def prior(self) -> PowerLaw | None:
-        law = power_law(self.group["prior"])
+        law = None if self._spared else power_law(self.group["prior"])
         return law and PowerLaw(law.scale / self.group["num_data"], *law[1:])
 
     def last_step_size(self) -> float | Tensor | None:

@@ -10,7 +10,7 @@ from .. import _memory as memory
 from .._distributed import Shards, local, local_part, whole
 from .._group import Group
 from .._precision import widest
-from ..priors import needs_start
+from ..priors import needs_start, spares
 from . import masses, warmup
 from . import state as tensor_state
 from .backends.base import Backend, DrivenBackend, Slot
@@ -49,7 +49,7 @@ def _signature(groups: list[Group], states: States, started: set[int]) -> list[o
         found += (
             (id(group), group["lr"] > 0, group["fused"], "mass" in group and masses.is_diagonal(group["mass"])),
             (
-                prior is not None and (needs_start(prior), needs_force(group)),
+                prior is not None and (type(prior), needs_start(prior), needs_force(group)),
                 group["chains"],
                 group["warmup"],
                 group["warmup"] and warmup.stage(group),
@@ -183,7 +183,8 @@ class Plan:
             where = (slot.weights.device, slot.weights.dtype, Shards.of(member.parameter))
             if descends and not issubclass(backend, ResidentBackend):
                 backend = TorchBackend
-            key: tuple[object, ...] = (*where, backend, state["joined"] if descends else history)
+            spared = spares(group["prior"], member.parameter, group["chains"])
+            key: tuple[object, ...] = (*where, backend, state["joined"] if descends else history, spared)
             batches.setdefault(key, []).append(member)
             kinds[key] = DescentBatch if descends else DiagonalBatch if diagonal else Batch, backend
             self._lasts &= len(histories) == 1 and not (diagonal and not masses.is_diagonal(group["mass"]))

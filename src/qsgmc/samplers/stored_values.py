@@ -15,9 +15,10 @@ from torch import Tensor
 from .. import mass, priors
 from .._plugins import descendants
 from ..mass import Mass, Mixture
-from ..priors import Normal, Prior
+from ..priors import Normal, OnWeights, Prior
 
 _BUILT_IN = {name: getattr(module, name) for module in (mass, priors) for name in module.__all__}
+_BUILT_IN["OnWeights"] = OnWeights
 _ATOMS = (type(None), bool, int, float, str, Tensor, torch.dtype, torch.device, torch.Size)
 
 
@@ -54,6 +55,8 @@ def encode(value: object) -> object:
     arguments = {field.name: getattr(value, field.name) for field in dataclasses.fields(kind)}
     if isinstance(value, Mixture):
         arguments["masses"] = tuple(part.mass for part in value.masses)
+    if isinstance(value, OnWeights):
+        arguments["prior"] = encode(value.prior)
     if isinstance(value, Normal) and value == Normal(value.std):
         del arguments["mean"]  # as in format 1
     return kind.__name__, arguments
@@ -66,6 +69,8 @@ def decode(stored: object, present: object = None) -> object:
             return None
         case ("mask", Tensor() as mask):
             return mask.clone()
+        case ("OnWeights", {"prior": ("Lp" | "GroupLp", _) as inner}):
+            return OnWeights(decode(inner))  # type: ignore[arg-type]
         case (str(name), dict(arguments)) if name in _BUILT_IN:
             try:
                 return _BUILT_IN[name](**arguments)
