@@ -10,7 +10,8 @@ from .draws.collector import SampleCollector
 from .draws.predict import predict, predict_draws
 from .draws.samples import Samples
 from .inference.sample import sample
-from .pruning.prune import prune
+from .pruning.compact import compact
+from .pruning.prune import densify, prune
 from .samplers.paper import PaperQSGNHT
 from .samplers.qhmc import HMC, QHMC
 from .samplers.sgmcmc import QSGNHT, SGHMC, SGLD, SGNHT
@@ -27,7 +28,9 @@ __all__ = [
     "SampleCollector",
     "SamplerWarning",
     "Samples",
+    "compact",
     "constraints",
+    "densify",
     "integrations",
     "mass",
     "predict",

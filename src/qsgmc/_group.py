@@ -40,5 +40,7 @@ class Group(TypedDict, total=False):
     # Equal in all groups, since checkpoint tools drop anything that is outside them.
     seed: int
     step: int
+    # Set by torch's schedulers.
+    initial_lr: float
     # Set by a scheduler while the chain is not meant to give draws.
     exploring: bool

@@ -1,14 +1,23 @@
-"""Magnitude pruning that takes the dropped weights out of the model's parameters for good."""
+"""Magnitude pruning that takes the dropped weights out of the model's parameters for good, and the way back."""
 
+import difflib
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.nn.utils import parametrize
+from torch.nn.utils.weight_norm import WeightNorm
 
 from .._checks import integer, real
 from .._distributed import is_sharded
+from .._strength import THRESHOLD
+from .survivors import Use, find_uses, keep_only, restore
+
+Model = TypeVar("Model", bound=nn.Module)
+# Each weight's uses, under its first name.
+_Weights = dict[str, list[Use]]
 
 
 @dataclass(frozen=True)
@@ -25,69 +34,68 @@ class PruneReport:
         return self.total / self.kept if self.kept else float("inf")
 
 
-class _Survivors(nn.Module):
-    """Builds a dense weight from the vector of its surviving values."""
-
-    positions: Tensor
-
-    def __init__(self, mask: Tensor) -> None:
-        super().__init__()
-        self.shape = mask.shape
-        self.register_buffer("positions", mask.reshape(-1).nonzero()[:, 0])
-
-    def forward(self, values: Tensor) -> Tensor:
-        return values.new_zeros(self.shape.numel()).scatter_(0, self.positions, values).view(self.shape)
-
-    def right_inverse(self, dense: Tensor) -> Tensor:
-        return dense.reshape(-1)[self.positions]
+def _is_weight(use: Use) -> bool:
+    return (use.is_parametrized or use.parameter.requires_grad) and getattr(use.module, use.name).ndim > 1
 
 
-def _fit_saved_survivors(
-    holder: parametrize.ParametrizationList, state_dict: dict[str, Tensor], prefix: str, *_: object
-) -> None:
-    """Let a pruned model load a checkpoint that kept another number of weights."""
-    values, positions = state_dict.get(prefix + "original"), state_dict.get(prefix + "0.positions")
-    if values is None or positions is None or values.shape != positions.shape or values.shape == holder.original.shape:
-        return
-    with torch.no_grad():
-        holder.original.set_(holder.original.new_zeros(values.shape))  # type: ignore[call-overload]
-    holder.original.grad = None
-    survivors = holder[0]
-    assert isinstance(survivors, _Survivors)
-    survivors.positions = survivors.positions.new_zeros(positions.shape)
+def _named(found: list[dict[str, Use]], layers: Iterable[str] | str) -> list[dict[str, Use]]:
+    """The weights that have one of these names, or lie in a module that has."""
+    names = [layers] if isinstance(layers, str) or not isinstance(layers, Iterable) else list(layers)
+    chosen = set()
+    for name in names:
+        if not isinstance(name, str):
+            raise TypeError(f'layers must hold names, such as "fc1" or "fc1.weight", got a {type(name).__name__}')
+        known = [key for uses in found for key in uses]
+        if not (matches := [key for key in known if f"{key}.".startswith(f"{name}.")]):
+            near = difflib.get_close_matches(name, known, n=3, cutoff=0)
+            raise ValueError(f"layers names {name!r}, which is no trainable weight and holds none; the nearest: {near}")
+        chosen.update(matches)
+    if not chosen:
+        raise ValueError("layers is empty; name some weights, or leave it out to prune them all")
+    return [uses for uses in found if not chosen.isdisjoint(uses)]
 
 
-def _find_weights(model: nn.Module) -> dict[str, tuple[nn.Module, str]]:
-    weights = {}
-    uses = Counter(id(p) for module in model.modules() for p in module.parameters(recurse=False))
-    for prefix, module in model.named_modules():
-        if isinstance(module, parametrize.ParametrizationList):
-            continue
-        own = dict(module.named_parameters(recurse=False))
-        parametrized = getattr(module, "parametrizations", {})
-        for name in (*own, *parametrized):
-            full_name = f"{prefix}.{name}".lstrip(".")
-            if getattr(module, name).ndim < 2 or (name in own and not own[name].requires_grad):
-                continue
-            if name in parametrized and [type(step) for step in parametrized[name]] != [_Survivors]:
-                raise ValueError(f"{full_name} already has a parametrization; remove it before pruning")
-            if name in own and (uses[id(own[name])] > 1 or is_sharded(own[name])):
-                raise ValueError(f"{full_name} is tied to another weight or sharded, and cannot be pruned")
-            weights[full_name] = (module, name)
-    if not weights:
+def _find_weights(model: nn.Module, layers: Iterable[str] | None) -> _Weights:
+    everything = find_uses(model)
+    found = [uses for uses in everything if any(map(_is_weight, uses.values()))]
+    if not found:
         raise ValueError("the model has no trainable weights of two or more dimensions to prune")
+    addresses = Counter(p.data_ptr() for p in model.parameters() if type(p) is nn.Parameter and p.numel())
+    weights = {}
+    for uses in found if layers is None else _named(found, layers):
+        for name, use in uses.items():
+            if use.is_parametrized and not use.is_pruned:
+                raise ValueError(f"{name} already has a parametrization; remove it, or leave it out with layers=")
+            if is_sharded(use.parameter):
+                raise ValueError(f"{name} is sharded, and cannot be pruned; load the model whole first")
+            if type(use.parameter) is nn.Parameter and (at := use.parameter.data_ptr()) and addresses[at] > 1:
+                raise ValueError(f"{name} shares its memory with another parameter; tie them by using one Parameter")
+        weights[next(iter(uses))] = list(dict.fromkeys(uses.values()))
     return weights
 
 
-def prune(model: nn.Module, threshold: float = 0.01, *, keep: int | None = None) -> PruneReport:
+def _check_weight_norm(key: str, use: Use, mask: Tensor) -> None:
+    for hook in use.module._forward_pre_hooks.values():
+        directs = isinstance(hook, WeightNorm) and use.name == f"{hook.name}_v"
+        if directs and not torch.norm_except_dim(mask.float(), 2, hook.dim).all():  # type: ignore[attr-defined]
+            raise ValueError(
+                f"pruning would empty a slice of {key}, and weight_norm divides by its norm; "
+                "call nn.utils.remove_weight_norm first"
+            )
+
+
+def prune(
+    model: nn.Module, threshold: float = THRESHOLD, *, keep: int | None = None, layers: Iterable[str] | None = None
+) -> PruneReport:
     """Drop the weights smaller than `threshold`, or, if `keep` is given, all but that many of the largest.
 
-    Weights are the trainable parameters of two or more dimensions. Each becomes a parametrization whose
-    parameter is the vector of survivors, so build a new sampler afterwards.
+    Weights are the trainable parameters of two or more dimensions, or those of them that `layers` names, by their own
+    names or their modules'. Each becomes a parametrization whose parameter is the vector of survivors, so build a
+    new sampler afterwards. A tied weight counts once, and stays tied.
     """
     threshold = real("threshold", threshold, at_least=0)
-    weights = _find_weights(model)
-    dense = {key: getattr(module, name).detach() for key, (module, name) in weights.items()}
+    weights = _find_weights(model, layers)
+    dense = {key: uses[0].values for key, uses in weights.items()}
     for key, values in dense.items():
         if not values.isfinite().all():
             raise ValueError(f"{key} holds values that are not finite, so there is no telling which to keep")
@@ -99,14 +107,21 @@ def prune(model: nn.Module, threshold: float = 0.01, *, keep: int | None = None)
         survives[sizes.topk(integer("keep", keep, 0, len(sizes)), sorted=False).indices] = True
     survives &= sizes > 0
 
-    layers = {}
-    for (key, (module, name)), mask in zip(
-        weights.items(), survives.split([w.numel() for w in dense.values()]), strict=True
-    ):
-        if parametrize.is_parametrized(module, name):
-            parametrize.remove_parametrizations(module, name)
-        getattr(module, name).grad = None
-        parametrize.register_parametrization(module, name, _Survivors(mask.view(dense[key].shape)))
-        module.get_submodule(f"parametrizations.{name}").register_load_state_dict_pre_hook(_fit_saved_survivors)
-        layers[key] = (int(mask.sum()), mask.numel())
-    return PruneReport(sum(kept for kept, _ in layers.values()), len(sizes), layers)
+    parts = survives.split([values.numel() for values in dense.values()])
+    masks = {key: part.view(values.shape) for (key, values), part in zip(dense.items(), parts, strict=True)}
+    for key, uses in weights.items():
+        _check_weight_norm(key, uses[0], masks[key])
+    for key, uses in weights.items():
+        keep_only(uses, masks[key])
+    counts = {key: (int(mask.sum()), mask.numel()) for key, mask in masks.items()}
+    return PruneReport(int(survives.sum()), len(sizes), counts)
+
+
+def densify(model: Model) -> Model:
+    """Turn each pruned weight back into a plain parameter with zeros in it, in place. Returns `model`.
+
+    Further training may move those zeros.
+    """
+    for uses in find_uses(model):
+        restore([use for use in dict.fromkeys(uses.values()) if use.is_pruned])
+    return model

@@ -1,0 +1,104 @@
+"""A pruned model as a smaller, plain one."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeVar
+
+import torch
+from torch import Tensor, fx, nn
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from .._distributed import is_sharded
+from ..draws.models import unwrap
+from .cuts import Cuts
+from .graph import Call, Record, reason, trace
+from .plain import plain_copy
+from .spans import find_spans
+
+T = TypeVar("T")
+Inputs = Tensor | Sequence[object] | Mapping[str, object]
+
+
+def compact(model: nn.Module, example_inputs: Inputs) -> nn.Module:
+    """A new module, in eval mode, with the outputs of `model` and without its dead units, channels and inputs.
+
+    `example_inputs` is one batch: a tensor, a tuple of arguments, or a dict of them. The result takes the same
+    arguments, with any batch size, and is made of torch's own classes. What is dead but cannot be proved safe to cut
+    stays, and a warning names it. `model` is not changed.
+    """
+    call = _as_call(example_inputs)
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"compact needs a torch.nn.Module, got {type(model).__name__}")
+    if any(map(is_sharded, model.parameters())):
+        raise ValueError("compact does not take sharded weights; load the model whole first")
+    model = unwrap(model)
+    with torch.inference_mode(False), torch.no_grad():
+        plain = plain_copy(model)
+        try:
+            expected = _run(plain, call)
+        except Exception as error:  # a user's code raises whatever it likes
+            raise ValueError(f"the model fails on example_inputs: {reason(error)}") from error
+        if not expected or not all(out.numel() and not out.isnan().any() for out in expected):
+            raise ValueError("the model's outputs on example_inputs must hold tensors, neither empty nor NaN")
+        try:
+            small, notes = _cut(plain, call)
+            if not _agree(_run(small, call), expected):
+                raise ValueError("its trace gives other outputs")
+        except Exception as error:
+            small, notes = (
+                plain_copy(model),
+                [f"the whole model, since its forward cannot be followed ({reason(error)})"],
+            )
+    if notes:
+        warnings.warn(f"compact could not prove every cut safe, and left: {'; '.join(notes)}.", stacklevel=2)
+    return small
+
+
+def _as_call(inputs: Inputs) -> Call:
+    if isinstance(inputs, Mapping):
+        return Call((), dict(inputs))
+    if isinstance(inputs, Tensor | tuple | list):
+        return Call((inputs,) if isinstance(inputs, Tensor) else tuple(inputs), {})
+    raise TypeError(
+        f"example_inputs must be a tensor, a tuple of arguments or a dict of them, got {type(inputs).__name__}"
+    )
+
+
+def _seeded(seed: int, work: Callable[[], T]) -> T:
+    """A forward may draw random numbers. The user's own stream is left as it was."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        return work()
+
+
+def _copied(call: Call) -> Call:
+    """A forward may change its inputs in place."""
+    return tree_map_only(Tensor, torch.clone, call)
+
+
+def _run(model: nn.Module, call: Call) -> list[Tensor]:
+    args, kwargs = _copied(call)
+    return [out for out in tree_leaves(_seeded(0, lambda: model(*args, **kwargs))) if isinstance(out, Tensor)]
+
+
+def _cut(model: nn.Module, call: Call) -> tuple[nn.Module, list[str]]:
+    # Under another seed than the check's, which so finds a random tensor that the trace took for a constant.
+    graph, opaque = _seeded(1, lambda: trace(model, call))
+    record = _seeded(1, lambda: Record(model, graph, _copied(call)))
+    record.rewrite_flattening()
+    notes = Cuts(model, graph, record, find_spans(model, graph, record)).notes
+    names = {module: name for name, module in model.named_modules()}
+    notes += [f"the inside of {names[module]}, which cannot be followed ({why})" for module, why in opaque.items()]
+    return fx.GraphModule(model, graph).eval(), notes
+
+
+def _agree(found: list[Tensor], expected: list[Tensor]) -> bool:
+    """Only a net under the proof, so it leaves wide room for rounding, also that of TF32."""
+
+    def close(ours: Tensor, theirs: Tensor) -> bool:
+        if not theirs.is_floating_point():
+            return ours.equal(theirs)
+        room = torch.finfo(theirs.dtype).eps ** (1 / 3) * float(theirs.nan_to_num(posinf=0, neginf=0).abs().max())
+        return torch.allclose(ours, theirs, rtol=0, atol=room + 1e-6)
+
+    return [out.shape for out in found] == [out.shape for out in expected] and all(map(close, found, expected))

@@ -1,0 +1,47 @@
+"""A copy of a model whose layers hold their weights as ordinary parameters."""
+
+import copy
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
+from torch.nn.utils.prune import BasePruningMethod
+from torch.nn.utils.spectral_norm import SpectralNorm
+from torch.nn.utils.weight_norm import WeightNorm
+from torch.utils._pytree import tree_leaves
+
+from .prune import densify
+from .survivors import own_class
+
+
+def plain_copy(model: nn.Module) -> nn.Module:
+    """In eval mode, with each weight that torch computes from others replaced by its value."""
+    # A module may hold a weight that it computed in its last call, which deepcopy refuses.
+    held = (value for module in model.modules() for value in tree_leaves(vars(module)))
+    memo = {id(value): value.detach().clone() for value in held if isinstance(value, Tensor) and not value.is_leaf}
+    plain = densify(copy.deepcopy(model, memo).eval())
+    plain.zero_grad()
+    for module in list(plain.modules()):
+        for name in list(getattr(module, "parametrizations", ())):
+            _fix_parametrized(module, name)
+        for hook in list(module._forward_pre_hooks.values()):
+            if isinstance(hook, BasePruningMethod):
+                torch.nn.utils.prune.remove(module, hook._tensor_name)
+            elif isinstance(hook, WeightNorm):
+                nn.utils.remove_weight_norm(module, hook.name)
+            elif isinstance(hook, SpectralNorm):
+                nn.utils.remove_spectral_norm(module, hook.name)
+    return plain
+
+
+def _fix_parametrized(module: nn.Module, name: str) -> None:
+    holder = module.get_submodule(f"parametrizations.{name}")
+    if isinstance(original := getattr(holder, "original", None), nn.Parameter):
+        holder.original = nn.Parameter(original.detach(), original.requires_grad)  # another layer may share it
+    own_class(module)
+    with torch.enable_grad():  # else the result becomes a buffer
+        parametrize.remove_parametrizations(module, name)
+    # weight_norm leaves a hook for its old checkpoints, which cannot be pickled.
+    for key, hook in list(module._load_state_dict_pre_hooks.items()):
+        if getattr(getattr(hook, "hook", hook), "__name__", "") == "_weight_norm_compat_hook":
+            del module._load_state_dict_pre_hooks[key]
