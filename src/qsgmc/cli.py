@@ -30,7 +30,7 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="qsgmc", description="MCMC samplers that are PyTorch optimizers.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=version("qsgmc"))
-    about = "train a 784-200-10 network under an l-1/2 prior, prune it, and sample what survives"
+    about = "train a 784-200-10 network, or LeNet-5, under an l-1/2 prior, prune it, and sample what survives"
     prune = parser.add_subparsers(dest="command", required=True).add_parser(
         "prune", help=about, description=about, allow_abbrev=False
     )
@@ -51,7 +51,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--sampler", metavar="NAME", help=f"{', '.join(SAMPLERS)} (default: qsgnht)")
     add("--device", metavar="D", help="cpu, cuda, cuda:1, mps, ... (default: cpu)")
     add("--seed", type=int, metavar="N")
-    add("--out", type=Path, metavar="DIR", help="a folder for the result, the model, a picture and checkpoints")
+    add("--out", type=Path, metavar="DIR", help="a folder for the result, the models, a picture and checkpoints")
     add("--resume", action="store_true", help="continue the run in --out")
     return parser
 
@@ -88,7 +88,7 @@ def _prune(args: argparse.Namespace) -> None:
         raise ValueError(f"training diverged; lower the lr in the config. {error}") from error
     print(report.table(result))
     if args.out:
-        print(f"\nThe result and the model are in {args.out}")
+        print(f"\nThe result and the models are in {args.out}")
     if config.dataset == "sample":
         print(_SAMPLE_NOTE)
 

@@ -14,11 +14,14 @@ import time
 import pytest
 import torch
 from helpers import ENV, FIXTURES, ROOT
+from safetensors import safe_open
 from safetensors.torch import load_file
+from torch.utils.flop_counter import FlopCounterMode
 
 from qsgmc.benchmark import checkpoint, job
 from qsgmc.benchmark import data as datasets
-from qsgmc.benchmark.config import SAMPLERS, Config, read_config
+from qsgmc.benchmark.config import SAMPLERS, Config, from_table, read_config
+from qsgmc.benchmark.network import LeNet5, Network
 from qsgmc.benchmark.training import Run
 from qsgmc.cli import main
 
@@ -68,17 +71,61 @@ def test_default_run_writes_a_model_that_stands_alone(tmp_path, capsys, device):
         result["compression"] == 158_800 / int(w["fc1.weight"].count_nonzero() + w["fc2.weight"].count_nonzero()) > 54.2
     )
     assert result["batches"] == sum(result["config"][stage]["batches"] for stage in ("sparsify", "sample"))
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["model.safetensors", "pruning.png", "result.json"]
+    files = ["compact.pt2", "model.safetensors", "pruning.png", "result.json", "sparse.safetensors", "timing.json"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == files
+    assert "158,800" in printed and "times as fast" in printed
+    assert_the_files_hold_one_network(tmp_path, Network(), (784,))
 
 
-@pytest.mark.parametrize("sampler", SAMPLERS)
-def test_every_sampler_learns_and_resumes_in_both_stages(sampler, config, tmp_path):
-    config.write_text(f'sampler = "{sampler}"\nshift = 0.2\nvalidation = 500\n{SHORT}', encoding="utf-8")
+def assert_the_files_hold_one_network(out, model, shape):
+    """Read as the manual says, and with the sizes that the result gives."""
+    costs, dense = json.loads((out / job.RESULT).read_text())["costs"], load_file(out / job.MODEL)
+    sizes = [(out / name).stat().st_size for name in (job.MODEL, job.COMPACT, job.SPARSE)]
+    assert sizes == [costs["dense"]["bytes"], costs["compact"]["bytes"], costs["sparse_bytes"]]
+    torch.testing.assert_close(read_sparse(out / job.SPARSE), dense, rtol=0, atol=0)
+    model.load_state_dict(dense)
+    small, x = torch.export.load(out / job.COMPACT).module(), torch.randn(3, *shape)
+    with FlopCounterMode(display=False) as counter:
+        torch.testing.assert_close(small(x), model(x), rtol=1e-4, atol=1e-4)
+    assert counter.get_total_flops() == 6 * (costs["dense"]["multiply_adds"] + costs["compact"]["multiply_adds"])
+    assert str(ROOT).encode() not in (out / job.COMPACT).read_bytes()
+
+
+def read_sparse(path):
+    with safe_open(path, "pt") as file:
+        shapes, tensors = json.loads(file.metadata()["shapes"]), load_file(path)
+    for name, shape in shapes.items():
+        tensors[name] = torch.zeros(shape)
+        tensors[name].view(-1)[tensors.pop(f"{name}.positions")] = tensors.pop(f"{name}.values")
+    return tensors
+
+
+def test_a_structured_lenet_run_of_format_2_goes_on_to_its_units(tmp_path, capsys):
+    out = shutil.copytree(FIXTURES / "run-2", tmp_path / "run")
+    assert prune("--resume", "--out", out) == 0
+    stored = capsys.readouterr().out
+    assert "1-20-50-500-10" in stored and "2,293,000" in stored and "times as fast" in stored
+    assert sum(int(w.count_nonzero()) for w in read_sparse(out / job.SPARSE).values() if w.ndim > 1) == 300
+    (out / job.RESULT).unlink()
+    assert prune(FIXTURES / "config-2.toml", "--resume", "--out", out) == 0
+    units = json.loads((out / job.RESULT).read_text())["costs"]["compact"]["units"]
+    assert all(found <= most for found, most in zip(units, [1, 2, 3, 8, 10], strict=True))
+    assert_the_files_hold_one_network(out, LeNet5(), (1, 28, 28))
+
+
+@pytest.mark.filterwarnings("ignore:Sparsify ended")
+@pytest.mark.parametrize(("sampler", "version"), [*((name, 1) for name in SAMPLERS), ("qsgnht", 2), ("paper", 2)])
+def test_every_sampler_learns_and_resumes_in_both_stages(sampler, version, config, tmp_path):
+    settings = f'format = {version}\nsampler = "{sampler}"\nshift = 0.2\nvalidation = 500'
+    config.write_text(f"{settings}\n{SHORT}", encoding="utf-8")
     splits = datasets.load("sample", None)
     run = Run(read_config(config), *splits, torch.device("cpu"))
     while run.done < run.total:
         if run.done in (53, 82):
-            checkpoint.save(tmp_path / str(run.done), run.state_dict())
+            state = run.state_dict()
+            if version == 1:  # as the first release wrote it
+                del state["schedule"]
+            checkpoint.save(tmp_path / str(run.done), state)
         run.advance()
     result, _ = run.finish()
     assert result["ensemble"]["accuracy"] > 0.6 and result["scored_on"] == "validation"
@@ -142,7 +189,13 @@ def test_format_1_runs_still_open(tmp_path, refused, capsys):
         ("sample = 3", "must be a table"),
         ("batch_size = 9999", "at most the 5000"),
         ("validation = 5000", "below the 5000"),
-        ("format = 2", "upgrade"),
+        ("format = 3", "upgrade"),
+        ('network = "lenet"', "did you mean 'lenet5'"),
+        ("[prune]\nkeep = 200000", "prune.keep must be at most 158800"),
+        ("[prune]\nunits = 40", "must be a list"),
+        ("[prune]\nunits = [0]", "at least 1"),
+        ('network = "lenet5"\n[prune]\nunits = [21, 5, 5]', "at most [20, 50, 500]"),
+        ("[prune]\nunits = [5, 5]", "each hidden layer of mlp"),
         ("seed = = 1", "not valid TOML"),
         ("[sparsify]\nlr = 1e30\nclip = 0", "diverged"),
         ("[sparsify]\nbatches = 1\n[prune]\nthreshold = 9", "left a layer empty"),
@@ -204,6 +257,23 @@ def test_open_settings_follow_the_size_of_the_data():
     small, full = Config().sized(5000), Config().sized(60_000)
     assert (small.sparsify.strength, small.sparsify.batches + small.sample.batches) == (2.5, 2000)
     assert full.sparsify == read_config(ROOT / "configs" / "paper-budget.toml").sized(1).sparsify
+
+
+@pytest.mark.parametrize(
+    ("table", "strength"),
+    [
+        ({"prune": {"keep": 9}}, 16),
+        ({"format": 1, "prune": {"keep": 9}}, 16),
+        ({"format": 2}, 16),
+        ({"format": 2, "prune": {"keep": 9}, "sparsify": {"strength": 3}}, 3),
+        ({"format": 2, "prune": {"keep": 9}}, None),
+        ({"network": "mlp", "prune": {"keep": 9}}, None),
+        ({"prune": {"units": [9]}}, None),
+    ],
+)
+def test_only_a_config_of_format_2_with_a_size_is_steered(table, strength):
+    config = from_table(table).sized(60_000)
+    assert config.sparsify.strength == strength and from_table(config.as_table()) == config
 
 
 def test_dotted_names(flat):

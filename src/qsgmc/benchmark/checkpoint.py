@@ -15,7 +15,8 @@ from .._files import write_atomically
 from ..draws.tensor_file import checksum
 from .records import Stored
 
-FORMAT = 1
+# Format 2 adds the schedule's state.
+FORMAT = 2
 
 
 def _pack(value: object, tensors: dict[str, Tensor]) -> object:

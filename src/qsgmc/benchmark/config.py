@@ -1,7 +1,8 @@
-"""The settings of a pruning run. A default of None is chosen from the size of the training set."""
+"""The settings of a pruning run. A default of None is chosen from the size of the training set, or steered."""
 
 import difflib
 import functools
+import operator
 from collections.abc import Callable, Collection
 from dataclasses import Field, asdict, dataclass, field, fields, is_dataclass, replace
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, TypeVar, cast
 from .._checks import integer, readable_format, real
 from .._toml import read_toml
 from .data import DATASETS
+from .network import NETWORKS
 from .records import Table
 
 if TYPE_CHECKING:
@@ -18,9 +20,9 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 Section = TypeVar("Section", bound="DataclassInstance")
 
-FORMAT = 1
+# Format 2 adds `network` and `prune.units`, and steers an open strength where `[prune]` gives a size.
+FORMAT = 2
 SAMPLERS = ("qsgnht", "sgnht", "sghmc", "sgld", "paper")
-WEIGHTS = 784 * 200 + 200 * 10
 
 
 def _setting(default: T | None, check: Callable[..., T], **bounds: object) -> T:
@@ -36,6 +38,12 @@ def _choice(name: str, value: object, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value.lower() not in choices:
         raise ValueError(f"{name} cannot be {value!r}; {_hint(str(value), choices)}")
     return value.lower()
+
+
+def _counts(name: str, value: object) -> tuple[int, ...]:
+    if not isinstance(value, list | tuple):
+        raise ValueError(f"{name} must be a list of whole numbers, such as [5, 10, 16], got {value!r}")
+    return tuple(integer(f"each of {name}", count, 1) for count in value)
 
 
 def _share(default: float) -> float:
@@ -66,7 +74,8 @@ class SparsifySettings:
 @dataclass(frozen=True)
 class PruneSettings:
     threshold: float = _setting(0.01, real, at_least=0)
-    keep: int = _setting(0, integer, at_most=WEIGHTS)
+    keep: int = _setting(0, integer)
+    units: tuple[int, ...] = _setting((), _counts)
 
 
 @dataclass(frozen=True)
@@ -81,6 +90,8 @@ class SampleSettings:
 
 @dataclass(frozen=True)
 class Config:
+    format: int = _setting(1, integer)
+    network: str = _setting("mlp", _choice, choices=tuple(NETWORKS))
     dataset: str = _setting("sample", _choice, choices=tuple(DATASETS))
     sampler: str = _setting("qsgnht", _choice, choices=SAMPLERS)
     seed: int = _setting(0, integer, at_most=2**63 - 1)
@@ -93,6 +104,17 @@ class Config:
     prune: PruneSettings = PruneSettings()
     sample: SampleSettings = SampleSettings()
 
+    def __post_init__(self) -> None:
+        if self.network != "mlp" or self.prune.units:  # no file of format 1 could say so
+            object.__setattr__(self, "format", FORMAT)
+        kind, units = NETWORKS[self.network], self.prune.units
+        integer("prune.keep", self.prune.keep, 0, kind.weights)
+        if units and (len(units) != len(kind.units) or any(map(operator.gt, units, kind.units))):
+            raise ValueError(
+                f"prune.units needs a number for each hidden layer of {self.network}, "
+                f"at most {list(kind.units)}, got {list(units)}"
+            )
+
     def sized(self, images: int) -> "Config":
         """This config with its open settings chosen for a training set of `images`."""
 
@@ -100,11 +122,17 @@ class Config:
             return replace(section, **{key: value for key, value in defaults.items() if getattr(section, key) is None})
 
         small = images <= 10_000
-        sparsify = filled(self.sparsify, batches=1500 if small else 3600, strength=min(images / 2000, 16.0))
+        sparsify = filled(self.sparsify, batches=1500 if small else 3600)
+        if self.format == 1 or not (self.prune.keep or self.prune.units):
+            sparsify = filled(sparsify, strength=min(images / 2000, 16.0))
         return replace(self, sparsify=sparsify, sample=filled(self.sample, batches=500 if small else 1400))
 
     def as_table(self) -> Table:
-        return {"format": FORMAT, **asdict(self)}
+        table = asdict(self)
+        table["prune"]["units"] = list(self.prune.units)
+        if self.format == 1:
+            del table["network"], table["prune"]["units"]
+        return table
 
 
 def _section(setting: Field[object]) -> "type[DataclassInstance] | None":
@@ -133,10 +161,11 @@ def _build(kind: type[Section], table: object, prefix: str = "") -> Section:
 
 
 def from_table(table: Table) -> Config:
-    """A checked config. A table without a `format` has the first."""
+    """A checked config. A table without a `format` has the first, unless it uses a key of the second."""
     readable_format("the config", table.get("format", 1), FORMAT)
     try:
-        return _build(Config, {key: value for key, value in table.items() if key != "format"})
+        config = _build(Config, table)
+        return replace(config, format=FORMAT) if "network" in table else config
     except TypeError as error:
         raise ValueError(str(error)) from None
 
@@ -149,12 +178,11 @@ def read_config(path: Path) -> Config:
         raise ValueError(f"{path}: {error}") from None
 
 
-def differences(ours: Table, theirs: Table, prefix: str = "") -> list[str]:
-    """The settings in which two whole tables differ, apart from those that ours leaves open."""
-    found = []
-    for key, value in ours.items():
-        if isinstance(value, dict):
-            found += differences(value, cast(Table, theirs[key]), f"{key}.")
-        elif value not in (None, theirs[key]):
-            found.append(f"{prefix}{key} is {value!r}, but was {theirs[key]!r}")
-    return found
+def differences(ours: Config, theirs: Config) -> list[str]:
+    """The settings in which two configs differ, apart from those that ours leaves open."""
+    pairs = {key: map(operator.attrgetter(key), (ours, theirs)) for key in _keys(Config) if key != "format"}
+    return [
+        f"{key} is {mine!r}, but was {other!r}"
+        for key, (mine, other) in pairs.items()
+        if mine not in (None, other) and not is_dataclass(mine)
+    ]

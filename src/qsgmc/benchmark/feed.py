@@ -6,7 +6,7 @@ from torch import Tensor
 from .. import _noise as noise
 from .config import Config
 from .data import SIDE, Split
-from .network import normalise
+from .network import NETWORKS, normalise
 
 _CPU = torch.device("cpu")
 _SHIFTS = (1, -1, SIDE, -SIDE)
@@ -21,7 +21,7 @@ def hold_out(train: Split, count: int) -> tuple[Split, Split]:
 
 
 class Feed:
-    """Inputs have the training mean taken off each pixel, which allows a larger `lr`. `Network.dense` undoes it."""
+    """Flat inputs have the training mean taken off each pixel, which allows a larger `lr`. `dense` undoes it."""
 
     def __init__(self, train: Split, config: Config, device: torch.device) -> None:
         self.size, self._config = len(train.labels), config
@@ -30,6 +30,8 @@ class Feed:
         self._images, self._labels = train.images.to(device), train.labels.to(device)
         totals = sum(part.sum(0) for part in train.images.split(4096))
         self.centre = normalise(torch.as_tensor(totals) / self.size).to(device)
+        if len(NETWORKS[config.network].shape) > 1:  # a convolution's bias could not undo it
+            self.centre.zero_()
         self._epoch, self._order = -1, self._labels
 
     def inputs(self, images: Tensor) -> Tensor:

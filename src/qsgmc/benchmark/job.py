@@ -4,26 +4,26 @@ import time
 from pathlib import Path
 from typing import cast
 
-import safetensors.torch
 import torch
 from tqdm.auto import tqdm
 
 from .._files import read_json, write_atomically, write_json
 from ..draws.tensor_file import checksum
-from . import checkpoint, data, report
+from . import checkpoint, data, exports, report
 from .config import Config, differences, from_table
-from .records import Result, Stored
+from .records import Result, Stored, Timing
 from .training import Run
 
 FORMAT = 1
 RESULT, MODEL, PICTURE, CHECKPOINT = "result.json", "model.safetensors", "pruning.png", "checkpoint.safetensors"
+COMPACT, SPARSE, TIMING = "compact.pt2", "sparse.safetensors", "timing.json"
 CHECKPOINT_SECONDS = 3.0
 
 
 def _check_is_free(out: Path) -> None:
     if out.exists() and not out.is_dir():
         raise NotADirectoryError(f"--out needs a folder, but {out} is a file")
-    if any((out / name).exists() for name in (RESULT, MODEL, PICTURE, CHECKPOINT)):
+    if any((out / name).exists() for name in (RESULT, MODEL, PICTURE, CHECKPOINT, COMPACT, SPARSE, TIMING)):
         unfinished = (out / CHECKPOINT).exists() and not (out / RESULT).exists()
         raise FileExistsError(
             f"{out} already holds a run; choose another --out{', or add --resume' if unfinished else ''}"
@@ -33,7 +33,10 @@ def _check_is_free(out: Path) -> None:
 def stored(out: Path) -> Stored:
     """What `out` holds of a run: its result if it has finished, else its last checkpoint."""
     if (out / RESULT).exists():
-        return cast(Stored, read_json(out / RESULT, FORMAT, ("config", "posterior_mean", "ensemble")))
+        result = cast(Stored, read_json(out / RESULT, FORMAT, ("config", "posterior_mean", "ensemble")))
+        if (out / TIMING).exists():
+            result["timing"] = cast(Timing, read_json(out / TIMING, FORMAT, tuple(Timing.__annotations__)))
+        return result
     if not (out / CHECKPOINT).exists():
         raise FileNotFoundError(f"{out} holds no run to resume: there is no {CHECKPOINT}")
     return checkpoint.load(out / CHECKPOINT)
@@ -50,7 +53,7 @@ def execute(
     """Run `config` to its end and return the result. `resume` is what `stored(out)` gave."""
     if resume is not None:
         asked, config = config, from_table(resume["config"])
-        if changed := differences(asked.as_table(), config.as_table()):
+        if changed := differences(asked, config):
             raise ValueError(f"{out} holds a run with other settings: {'; '.join(changed)}")
         if "run" not in resume:
             return resume
@@ -81,11 +84,14 @@ def execute(
             run.advance()
             bar.update()
     result, tensors = run.finish()
-    result = {"format": FORMAT, **result, "device": str(device)}
+    made = exports.make(config.network, tensors, test.images)
+    result = {"format": FORMAT, **result, "device": str(device), "costs": made.costs}
     if out is not None:
-        write_atomically(out / MODEL, safetensors.torch.save(tensors, {"format": "pt", "qsgmc_format": str(FORMAT)}))
-        if (content := report.picture(result, tensors["fc1.weight"])) is not None:
-            write_atomically(out / PICTURE, content)
+        for name, content in ((MODEL, made.dense), (COMPACT, made.compact), (SPARSE, made.sparse)):
+            write_atomically(out / name, content)
+        if (picture := report.picture(result, next(iter(tensors.values())))) is not None:
+            write_atomically(out / PICTURE, picture)
+        write_json(out / TIMING, made.timing)
         write_json(out / RESULT, result)  # last, since it marks the run as finished
         (out / CHECKPOINT).unlink()
-    return result
+    return {**result, "timing": made.timing}

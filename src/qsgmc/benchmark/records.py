@@ -1,6 +1,6 @@
 """What a run stores: its state while it lasts, and its result."""
 
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 from torch import Tensor
 from torch.optim.optimizer import StateDict
@@ -21,6 +21,27 @@ class Progress(TypedDict):
     compression: float
 
 
+class Cost(TypedDict):
+    # The inputs that the first layer reads, and each layer's units.
+    units: list[int]
+    multiply_adds: int
+    bytes: int
+
+
+class Costs(TypedDict):
+    dense: Cost
+    compact: Cost
+    sparse_bytes: int
+
+
+class Timing(TypedDict):
+    format: int
+    batch: int
+    threads: int
+    dense_seconds: float
+    compact_seconds: float
+
+
 class Result(TypedDict, total=False):
     format: int
     config: Table
@@ -35,6 +56,9 @@ class Result(TypedDict, total=False):
     ensemble: Scores
     history: list[Progress]
     device: str
+    costs: Costs
+    # It has a file of its own, so that equal runs have equal results.
+    timing: Timing
 
 
 class RunState(TypedDict):
@@ -43,6 +67,8 @@ class RunState(TypedDict):
     model: dict[str, Tensor]
     sampler: StateDict
     collector: StateDict | None
+    # Since format 2.
+    schedule: NotRequired[StateDict | None]
 
 
 class Stored(Result, total=False):

@@ -14,26 +14,23 @@ from ..draws.collector import SampleCollector
 from ..draws.predict import predict
 from ..draws.samples import size_of
 from ..mass import LogNormal
-from ..priors import Lp, Normal
+from ..priors import Normal, Prior
 from ..pruning.prune import prune
 from ..samplers.base import Sampler
 from ..samplers.paper import PaperQSGNHT
 from ..samplers.sgmcmc import QSGNHT, SGHMC, SGLD, SGNHT
-from .config import WEIGHTS, Config
+from .config import Config
 from .data import Split
 from .feed import Feed, hold_out
-from .network import Network, score
+from .network import NETWORKS, score
 from .records import Progress, Result, RunState
+from .stage import Stage, sparsify_groups
 
 _WITH_MOMENTUM: dict[str, Callable[..., Sampler]] = {"qsgnht": QSGNHT, "sgnht": SGNHT, "sghmc": SGHMC}
 _ANY_NOISE = 1 - 1e-9
 _HISTORY_POINTS = 40
 _HISTORY_IMAGES = 2000
-
-
-def lr_share(progress: float, warmup: float, decay: float) -> float:
-    """A trapezoid: up over the first `warmup` of the stage, and down to 0 over the last `decay`."""
-    return min(1.0, progress / warmup if warmup else 1.0, (1 - progress) / decay if decay else 1.0)
+_SCORING_BATCH = 1000
 
 
 class Run:
@@ -49,14 +46,14 @@ class Run:
         self.history: list[Progress] = []
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(config.seed)
-            self.model = Network().to(device)
+            self.model = NETWORKS[config.network]().to(device)
         self.collector: SampleCollector | None = None
-        layers = (self.model.fc1, self.model.fc2)
-        groups: list[dict[str, object]] = [
-            {"params": [layer.weight for layer in layers]},
-            {"params": [layer.bias for layer in layers]},
-        ]
-        self.sampler = self._new_sampler(groups, temperature=0.0, seed=2 * config.seed)
+        self.sampler = self._new_sampler(sparsify_groups(self.model, config), temperature=0.0, seed=2 * config.seed)
+        # The paper's algorithm takes no prior, so the schedule gets a stand-in, which never sees a gradient.
+        self._scheduled = self.sampler
+        if config.sampler == "paper":
+            self._scheduled = SGLD(sparsify_groups(self.model, config), num_data=self.feed.size, seed=0)
+        self._schedule = Stage(self._scheduled, config)
 
     def _new_sampler(self, groups: ParamsT, temperature: float, seed: int) -> Sampler:
         config, settings = self.config, self.config.mass
@@ -79,6 +76,10 @@ class Run:
         with warnings.catch_warnings(action="ignore", category=SamplerWarning):  # the report tells of the bias
             return PaperQSGNHT(groups, mass=law, path_length=length, temperature=temperature / size, seed=seed)
 
+    def _narrow(self) -> None:
+        if self.config.prune.units:
+            self.model = self.model.narrowed(self.config.prune.units)
+
     def _begin_sampling(self) -> None:
         settings = self.config.sample
         self.sampler = self._new_sampler(
@@ -91,22 +92,27 @@ class Run:
     def advance(self) -> None:
         sparsify = self.config.sparsify
         if self.done < sparsify.batches:
-            progress = (self.done + 0.5) / sparsify.batches
-            strength = sparsify.strength * lr_share(progress, sparsify.ramp, 0)
-            lr = sparsify.lr * lr_share(progress, sparsify.warmup, sparsify.decay)
-            self._step(lr, Lp(strength, sparsify.p, sparsify.smoothing), sparsify.clip)
+            groups = self._scheduled.param_groups
+            self._step(groups[0]["lr"], [group["prior"] for group in groups], sparsify.clip)
+            if self._scheduled is not self.sampler:
+                self._scheduled.zero_grad()
+                self._scheduled.step()
+            self._schedule.step()
         else:
-            self._step(self.config.sample.lr, Normal(self.config.sample.prior_std), clip=0)
+            self._step(self.config.sample.lr, [Normal(self.config.sample.prior_std)], clip=0)
         self.done += 1
         if self.done == sparsify.batches:
-            report = prune(self.model, self.config.prune.threshold, keep=self.config.prune.keep or None)
+            self._narrow()
+            keep = min(self.config.prune.keep, sum(layer.weight.numel() for layer in self.model.layers))
+            report = prune(self.model, self.config.prune.threshold, keep=keep or None)
             if not all(kept for kept, _ in report.layers.values()):
                 raise ValueError("pruning left a layer empty; change [prune], or lower sparsify.strength")
             self._begin_sampling()
         if self.done % math.ceil(self.total / _HISTORY_POINTS) == 0 or self.done == self.total:
             self._record()
 
-    def _step(self, lr: float, prior: Lp | Normal, clip: float) -> None:
+    def _step(self, lr: float, priors: list[Prior], clip: float) -> None:
+        """`priors` has one for each group."""
         inputs, labels = self.feed.batch(self.done)
         groups = self.sampler.param_groups
 
@@ -120,9 +126,10 @@ class Run:
 
         def closure_with_prior() -> Tensor:
             loss = closure().detach()
-            for weight in groups[0]["params"]:
-                weight.grad.add_(prior.force(weight.detach()), alpha=1 / self.feed.size)
-                loss = loss + prior.energy(weight.detach()) / self.feed.size
+            for group, prior in zip(groups, priors, strict=True):
+                for weight in group["params"]:
+                    weight.grad.add_(prior.force(weight.detach()), alpha=1 / self.feed.size)
+                    loss = loss + prior.energy(weight.detach()) / self.feed.size
             return loss
 
         on_paths = isinstance(self.sampler, PaperQSGNHT)
@@ -131,7 +138,7 @@ class Run:
             lr = math.sqrt(2 * lr) / (self.config.mass.path_length - 1)
         else:
             # The steps are large on purpose: the mean of the draws is the goal, and not their spread.
-            groups[0].update(prior=prior, noise_share=_ANY_NOISE)
+            groups[0].update(prior=priors[0], noise_share=_ANY_NOISE)
         for group in groups:
             group["lr"] = lr
         self.sampler.step(closure_with_prior if on_paths else closure)  # type: ignore[arg-type]
@@ -139,31 +146,35 @@ class Run:
     @torch.no_grad()
     def _record(self) -> None:
         threshold = self.config.prune.threshold if self.collector is None else 0.0
-        left = sum(int((layer.weight.abs() > threshold).sum()) for layer in (self.model.fc1, self.model.fc2))
+        left = sum(int((layer.weight.abs() > threshold).sum()) for layer in self.model.layers)
         probabilities = self.model(self._test_inputs[:_HISTORY_IMAGES]).softmax(1)
         accuracy = score(probabilities, self._test_labels[:_HISTORY_IMAGES])["accuracy"]
-        self.history.append({"batches": self.done, "accuracy": accuracy, "compression": WEIGHTS / max(left, 1)})
+        compression = self.model.weights / max(left, 1)
+        self.history.append({"batches": self.done, "accuracy": accuracy, "compression": compression})
 
     @torch.no_grad()
     def finish(self) -> tuple[Result, dict[str, Tensor]]:
         """The results, and the dense tensors of the posterior-mean network, which the model now holds."""
         assert self.collector is not None
         samples = self.collector.samples
-        ensemble, _ = predict(self.model, samples, self._test_inputs, transform=lambda logits: logits.softmax(-1))
+        batches = self._test_inputs.split(_SCORING_BATCH)
+        ensemble = torch.cat(
+            [predict(self.model, samples, x, transform=lambda out: out.softmax(-1))[0] for x in batches]
+        )
         for name, parameter in self.model.named_parameters():
             parameter.copy_(samples[name][0].mean(0))
         tensors = self.model.dense(self.feed.centre)
-        left = sum(int(tensors[name].count_nonzero()) for name in ("fc1.weight", "fc2.weight"))
+        left = sum(int(tensor.count_nonzero()) for tensor in tensors.values() if tensor.ndim > 1)
         result: Result = {
             "config": self.config.as_table(),
             "seed": self.config.seed,
             "batches": self.done,
             "draws": size_of(samples)[1],
             "scored_on": "validation" if self.config.validation else "test",
-            "weights": WEIGHTS,
+            "weights": self.model.weights,
             "weights_left": left,
-            "compression": WEIGHTS / left,
-            "posterior_mean": score(self.model(self._test_inputs).softmax(1), self._test_labels),
+            "compression": self.model.weights / left,
+            "posterior_mean": score(torch.cat([self.model(x) for x in batches]).softmax(1), self._test_labels),
             "ensemble": score(ensemble, self._test_labels),
             "history": self.history,
         }
@@ -176,10 +187,12 @@ class Run:
             "model": dict(self.model.state_dict()),
             "sampler": self.sampler.state_dict(),
             "collector": None if self.collector is None else self.collector.state_dict(),
+            "schedule": self._schedule.state_dict() if self.collector is None else None,
         }
 
     def load_state_dict(self, state: RunState) -> None:
         if state["collector"] is not None:
+            self._narrow()
             prune(self.model, threshold=0)
         self.model.load_state_dict(state["model"])
         if state["collector"] is not None:
@@ -187,4 +200,8 @@ class Run:
             assert self.collector is not None
             self.collector.load_state_dict(state["collector"])
         self.sampler.load_state_dict(state["sampler"])
+        if state["collector"] is None:
+            # Format 1 had fixed strengths only, whose whole state is the count of batches.
+            unsteered = self._schedule.state_dict() | {"last_epoch": state["done"]}
+            self._schedule.load_state_dict(state.get("schedule") or unsteered)
         self.done, self.history = state["done"], state["history"]

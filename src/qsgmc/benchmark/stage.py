@@ -1,0 +1,39 @@
+"""`Sparsify`, as a config sets it."""
+
+from torch.optim import Optimizer
+
+from .._strength import Shape
+from ..priors import GroupLp
+from ..schedules import Sparsify
+from .config import Config
+from .network import Classifier
+
+
+def sparsify_groups(model: Classifier, config: Config) -> list[dict[str, object]]:
+    """The weights, in a structured run one group for each layer, and then the biases."""
+    weights, groups = [layer.weight for layer in model.layers], list[dict[str, object]]()
+    while len(groups) < len(config.prune.units):
+        groups.append({"params": [weights.pop(0)]})
+    return [*groups, {"params": weights}, {"params": [layer.bias for layer in model.layers]}]
+
+
+class Stage(Sparsify):
+    """In a structured run, each hidden layer has a `GroupLp`, whose strength is steered to that layer's units."""
+
+    def __init__(self, optimizer: Optimizer, config: Config) -> None:
+        settings, self._units = config.sparsify, config.prune.units
+        threshold = config.prune.threshold or Shape().threshold
+        self._shape = Shape(settings.warmup, settings.decay, settings.ramp, settings.smoothing, threshold)
+        for index, group in enumerate(optimizer.param_groups):
+            group.update(lr=settings.lr, prior=GroupLp(0.0) if index < len(self._units) else None)
+        # With `units`, any `keep` will do, since `_goals` gives others.
+        keep = None if settings.strength is not None else config.prune.keep or 1
+        super().__init__(optimizer, settings.batches, keep=keep, strength=settings.strength, p=settings.p)
+
+    def _goals(self) -> list[tuple[slice, int]]:
+        if not (self._units and super()._goals()):
+            return super()._goals()
+        sizes = (group["params"][0][0].numel() for group in self.optimizer.param_groups)
+        return [
+            (slice(n, n + 1), count * size) for n, (count, size) in enumerate(zip(self._units, sizes, strict=False))
+        ]
