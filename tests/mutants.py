@@ -108,6 +108,25 @@ MUTANTS = {
         "False",
         "test_priors.py -k qhmc",
     ),
+    "pruning: biases get the prior": (
+        "langevin/members.py",
+        "None if self._spared else",
+        "None if False else",
+        "pruning/test_sparsify.py -k arithmetic",
+    ),
+    "pruning: a resume forgets the streaks": ("_strength.py", "mine.copy_(theirs)", "mine", "pruning -k resumes"),
+    "pruning: a constant is folded into padding": (
+        "pruning/operations.py",
+        "return bool((padded and counts_padding) or",
+        "return bool(False or",
+        "pruning -k edges",
+    ),
+    "pruning: a copy shares its class": (
+        "pruning/survivors.py",
+        "    if parametrize.is_parametrized(module):",
+        "    if False:",
+        "pruning -k copy",
+    ),
 }
 
 

@@ -95,5 +95,6 @@ def test_the_wheel_runs_outside_the_checkout_with_no_extras(tmp_path):
         wheel.extractall(tmp_path / "installed")
     (tmp_path / "short.toml").write_text("sparsify.batches = 20\nsample.batches = 20")
     assert "compression" in python("-c", WITHOUT_EXTRAS)
-    assert sorted(path.name for path in (tmp_path / "run").iterdir()) == ["model.safetensors", "result.json"]
+    files = ["compact.pt2", "model.safetensors", "result.json", "sparse.safetensors", "timing.json"]
+    assert sorted(path.name for path in (tmp_path / "run").iterdir()) == files
     assert (tmp_path / "installed" / "qsgmc" / "py.typed").exists()

@@ -19,10 +19,11 @@ _COUNTS = 400
 # Noise holds several times as many weights above the threshold as will stay there once the lr has fallen. So one
 # counts only if it has kept its sign for this share of the stage, and for longer than momentum swings it.
 _HOLD, _SWING = 0.05, 20
-# The log of the count over `keep` is led to 0 as `(1 - progress)**_PACE`.
-_PACE = 3
+# The log of the count over `keep` is led to 0 as `(1 - progress)**pace`. Accuracy gains from an early arrival, but in a
+# short stage the weights answer too late for one. A small, straight tail leaves room for those that die slowly.
+_PACES, _TAIL = (3.0, 7.0), 0.1
 # The log of the strength answers that log's excess, and its integral over the progress. A lack counts double.
-_GAIN, _SUM_GAIN, _MOST_EXCESS = 2.0, 20.0, 1.5
+_GAIN, _INTEGRAL_GAIN_BY_PACE, _MOST_EXCESS = 2.0, 6.0, 1.5
 # How far the prior may move a weight at 0 in one step. More throws the dead weights back over the threshold.
 _MOST_DRIFT = 3 * THRESHOLD
 
@@ -94,6 +95,7 @@ class Steering:
         self.keep, self._steps, self._threshold = keep, steps, shape.threshold
         self.every = max(1, steps // _COUNTS)
         self._hold = max(1, round(max(_HOLD * steps, min(_SWING, steps / 5)) / self.every))
+        self._pace = min(max(math.log2(steps / 64), _PACES[0]), _PACES[1])
         self._weights = [weight for weight, _ in weights_of(groups)]
         first, most = _bounds(groups, steps, p, shape.smoothing)
         streaks = [torch.zeros_like(weight, dtype=torch.int8) for weight in self._weights]
@@ -110,9 +112,11 @@ class Steering:
         """After `done` steps, a multiple of `every`."""
         state, count = self._state, max(self.count(groups, moved, min(self._hold, done // self.every)), 1.0)
         state["first_count"] = state["first_count"] or max(count, float(self.keep))
-        goal = math.log(state["first_count"] / self.keep) * (1 - done / self._steps) ** _PACE
+        left, way = 1 - done / self._steps, math.log(state["first_count"] / self.keep)
+        goal = way * left**self._pace + _TAIL * left
         state["excess"] = min(max(math.log(count / self.keep) - goal, -_MOST_EXCESS), _MOST_EXCESS)
-        state["level"] = min(state["level"] + _SUM_GAIN * state["excess"] * self.every / self._steps, state["ceiling"])
+        change = _INTEGRAL_GAIN_BY_PACE * self._pace * state["excess"] * self.every / self._steps
+        state["level"] = min(state["level"] + change, state["ceiling"])
 
     @torch.no_grad()
     def count(self, groups: list[Group], moved: set[Tensor], held: int) -> float:

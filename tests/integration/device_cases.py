@@ -17,7 +17,7 @@ import qsgmc
 from qsgmc import _noise as noise
 from qsgmc import _precision, cli
 from qsgmc.langevin.backends.torch_ops import pieces
-from qsgmc.priors import Lp
+from qsgmc.priors import GroupLp, Lp
 
 CPU, CASES = torch.device("cpu"), {}
 
@@ -106,6 +106,28 @@ def sample(_, device, folder):
             **{"warmup": 14, "draws": 20, "chains": 2, "seed": 0, "progress": False},
         )
         return dict(samples), samples.stats
+
+    assert_alike(run, device)
+
+
+@case("mps")
+def a_model_is_sparsified_pruned_and_compacted(_, device, folder):
+    def run(device):
+        torch.manual_seed(0)
+        layers = nn.Linear(3, 4), nn.BatchNorm1d(4), nn.ReLU(), nn.Linear(4, 2)
+        model, x = nn.Sequential(*layers).to(device), torch.randn(8, 3).to(device)
+        groups = [{"params": model[:1].parameters(), "prior": GroupLp(1.0)}, {"params": model[1:].parameters()}]
+        sampler = qsgmc.SGLD(groups, 0.1, num_data=8, fused=False)
+        schedule = qsgmc.schedules.Sparsify(sampler, 4, keep=6)
+        for _ in range(4):
+            sampler.zero_grad()
+            model(x).square().mean().backward()
+            sampler.step()
+            schedule.step()
+        qsgmc.prune(model, keep=8)
+        with warnings.catch_warnings(action="error"):
+            small = qsgmc.compact(model, x)
+        return schedule.strength, [p.detach().cpu() for p in (*small.parameters(), small(x))]
 
     assert_alike(run, device)
 

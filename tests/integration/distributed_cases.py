@@ -23,7 +23,7 @@ from torch.distributed.fsdp import fully_shard
 import qsgmc
 from qsgmc.langevin.backends.triton_gpu import trial
 from qsgmc.mass import Fixed
-from qsgmc.priors import Normal, Prior
+from qsgmc.priors import GroupLp, Normal, Prior
 
 CASES = {}
 
@@ -110,6 +110,27 @@ def fsdp_at_temperature_zero_is_one_process(variant, folder):
     torch.testing.assert_close(
         {k: v[0, -1] for k, v in job.collector.samples.items()}, dict(alone.run(10).model.state_dict())
     )
+
+
+@case("weights", "units")
+def fsdp_sparsifies_as_one_process_does(variant, folder):
+    skip_unless_fsdp_averages()
+
+    def run(wrap, group):
+        torch.manual_seed(0)
+        model, x = wrap(nn.Sequential(nn.Linear(3, 5), nn.Tanh(), nn.Linear(5, 1))), torch.randn(8, 3)
+        prior = GroupLp(1.0, dim=1) if variant == "units" else None
+        sampler = qsgmc.SGLD(model.parameters(), 0.1, num_data=8, prior=prior, process_group=group)
+        schedule = qsgmc.schedules.Sparsify(sampler, 20, keep=6)
+        for _ in range(8):
+            sampler.zero_grad()
+            (model(x) - x[:, :1]).square().mean().backward()
+            sampler.step()
+            schedule.step()
+        schedule.load_state_dict(schedule.state_dict())
+        return schedule.strength
+
+    assert run(shard, "auto") == pytest.approx(run(lambda model: model, None), rel=1e-4)
 
 
 @case("QSGNHT", "QSGNHT-reference")

@@ -1,3 +1,4 @@
+import contextlib
 import copy
 import io
 import warnings
@@ -148,6 +149,15 @@ def test_any_chain_keeps_its_outputs(blocks, seed):
             assert all(links.any(axis).all() or links.shape[1 - axis] == 1 for axis in (0, 1)) or len(links) == 1
 
 
+@pytest.mark.parametrize("counts_padding", [True, False])
+def test_a_constant_is_folded_only_if_a_pool_leaves_its_edges_alone(counts_padding):
+    pool = nn.AvgPool2d(3, 1, 1, count_include_pad=counts_padding)
+    model = trained(nn.Sequential(nn.Conv2d(1, 3, 1), pool, nn.Conv2d(3, 2, 2)))
+    kill(model[0], rows=[1])
+    with pytest.warns(UserWarning, match="meet zero padding") if counts_padding else contextlib.nullcontext():
+        assert len(layers(compacted(model, 1, 5, 5))[0].weight) == 2 + counts_padding
+
+
 def test_a_residual_sum_stays_and_the_inside_of_its_block_is_cut():
     def run(m, x):
         y = m.stem(x).relu()
@@ -163,6 +173,13 @@ def test_a_residual_sum_stays_and_the_inside_of_its_block_is_cut():
         assert shapes(compacted(model, 2, 5, 5)) == [(4, 2), (4, 4), (4, 4), (2, 4)]
 
 
+def adding_in_place(m, x):
+    """torch.fx takes `+=` for `+`."""
+    y = alias = m.a(x)
+    y += 1e-7
+    return m.b(alias)
+
+
 @pytest.mark.parametrize(
     ("run", "expected"),
     [
@@ -173,6 +190,7 @@ def test_a_residual_sum_stays_and_the_inside_of_its_block_is_cut():
         (lambda m, x: m.b(F.dropout(m.a(x), 0.0)), "reach dropout"),
         (lambda m, x: m.b(m.a(m.a(x).relu())), "a, which is shared"),
         (lambda m, x: m.b(m.a(x)) @ m.a.weight, "a, which is shared"),
+        (adding_in_place, "trace gives other outputs"),
         (lambda m, x: m.b(m.a(x) if x.sum() > 0 else -m.a(x)), "the whole model"),
     ],
 )

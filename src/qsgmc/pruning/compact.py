@@ -1,5 +1,6 @@
 """A pruned model as a smaller, plain one."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
@@ -16,6 +17,7 @@ from .plain import plain_copy
 from .spans import find_spans
 
 T = TypeVar("T")
+_MOST_NOTES = 5
 Inputs = Tensor | Sequence[object] | Mapping[str, object]
 
 
@@ -27,8 +29,8 @@ def compact(model: nn.Module, example_inputs: Inputs) -> nn.Module:
     stays, and a warning names it. `model` is not changed.
     """
     call = _as_call(example_inputs)
-    if not isinstance(model, nn.Module):
-        raise TypeError(f"compact needs a torch.nn.Module, got {type(model).__name__}")
+    if not isinstance(model, nn.Module) or isinstance(model, torch.jit.ScriptModule):
+        raise TypeError(f"compact needs a torch.nn.Module that is not scripted, got {type(model).__name__}")
     if any(map(is_sharded, model.parameters())):
         raise ValueError("compact does not take sharded weights; load the model whole first")
     model = unwrap(model)
@@ -41,14 +43,14 @@ def compact(model: nn.Module, example_inputs: Inputs) -> nn.Module:
         if not expected or not all(out.numel() and not out.isnan().any() for out in expected):
             raise ValueError("the model's outputs on example_inputs must hold tensors, neither empty nor NaN")
         try:
-            small, notes = _cut(plain, call)
-            if not _agree(_run(small, call), expected):
-                raise ValueError("its trace gives other outputs")
+            small, notes = _cut(plain, call, expected)
         except Exception as error:
             small, notes = (
                 plain_copy(model),
                 [f"the whole model, since its forward cannot be followed ({reason(error)})"],
             )
+    if len(notes) > _MOST_NOTES + 1:
+        notes[_MOST_NOTES:] = [f"and {len(notes) - _MOST_NOTES} more such parts"]
     if notes:
         warnings.warn(f"compact could not prove every cut safe, and left: {'; '.join(notes)}.", stacklevel=2)
     return small
@@ -78,27 +80,38 @@ def _copied(call: Call) -> Call:
 
 def _run(model: nn.Module, call: Call) -> list[Tensor]:
     args, kwargs = _copied(call)
-    return [out for out in tree_leaves(_seeded(0, lambda: model(*args, **kwargs))) if isinstance(out, Tensor)]
+    return _tensors(_seeded(0, lambda: model(*args, **kwargs)))
 
 
-def _cut(model: nn.Module, call: Call) -> tuple[nn.Module, list[str]]:
+def _tensors(outputs: object) -> list[Tensor]:
+    if dataclasses.is_dataclass(outputs) and not isinstance(outputs, Mapping):
+        outputs = [getattr(outputs, field.name) for field in dataclasses.fields(outputs)]
+    return [out for out in tree_leaves(outputs) if isinstance(out, Tensor)]
+
+
+def _cut(model: nn.Module, call: Call, expected: list[Tensor]) -> tuple[nn.Module, list[str]]:
     # Under another seed than the check's, which so finds a random tensor that the trace took for a constant.
     graph, opaque = _seeded(1, lambda: trace(model, call))
-    record = _seeded(1, lambda: Record(model, graph, _copied(call)))
+    record = _seeded(0, lambda: Record(model, graph, _copied(call)))
+    if not _agree(_tensors(record.outputs), expected, digits=0.8):  # the same operations, so next to no room
+        raise ValueError("its trace gives other outputs")
     record.rewrite_flattening()
     notes = Cuts(model, graph, record, find_spans(model, graph, record)).notes
     names = {module: name for name, module in model.named_modules()}
     notes += [f"the inside of {names[module]}, which cannot be followed ({why})" for module, why in opaque.items()]
-    return fx.GraphModule(model, graph).eval(), notes
+    small = fx.GraphModule(model, graph).eval()
+    if not _agree(_run(small, call), expected, digits=1 / 3):  # only a net under the proof, with room for TF32
+        raise ValueError("the cuts would change its outputs")
+    return small, notes
 
 
-def _agree(found: list[Tensor], expected: list[Tensor]) -> bool:
-    """Only a net under the proof, so it leaves wide room for rounding, also that of TF32."""
+def _agree(found: list[Tensor], expected: list[Tensor], digits: float) -> bool:
+    """To this share of their dtype's digits, counted from the largest value."""
 
     def close(ours: Tensor, theirs: Tensor) -> bool:
         if not theirs.is_floating_point():
             return ours.equal(theirs)
-        room = torch.finfo(theirs.dtype).eps ** (1 / 3) * float(theirs.nan_to_num(posinf=0, neginf=0).abs().max())
-        return torch.allclose(ours, theirs, rtol=0, atol=room + 1e-6)
+        room = torch.finfo(theirs.dtype).eps ** digits * float(theirs.nan_to_num(posinf=0, neginf=0).abs().max())
+        return torch.allclose(ours, theirs, rtol=0, atol=room)
 
     return [out.shape for out in found] == [out.shape for out in expected] and all(map(close, found, expected))

@@ -125,7 +125,7 @@ class Cuts:
             if (span := changeable.get(node)) is None:
                 weights = (p for p in self._model.get_submodule(cast(str, node.target)).parameters() if p.ndim > 1)
                 if any(not w.ne(0).movedim(dim, 0).flatten(1).any(1).all() for w in weights for dim in (0, 1)):
-                    yield f"{_label(node)}, which is shared, has a hook, or is no plain linear or convolution layer"
+                    yield f"layer {_label(node)}, which is shared, has a hook, or is of a kind that is not cut"
                 continue
             # The units that make the model's outputs stay in any case.
             inner = [

@@ -85,7 +85,7 @@ class Record(fx.Interpreter):
         self.given: dict[fx.Node, list[Tensor]] = {}
         self._sizes: set[fx.Node] = set()
         names = [node.target for node in graph.find_nodes(op="placeholder")][len(call.args) :]
-        self.run(*call.args, *(call.kwargs[name] for name in names))
+        self.outputs = self.run(*call.args, *(call.kwargs[name] for name in names))
 
     def run_node(self, node: fx.Node) -> object:
         if isinstance(first := self.env.get(source_of(node)), Tensor) and first.numel():  # type: ignore[arg-type]

@@ -18,7 +18,7 @@ def plain_copy(model: nn.Module) -> nn.Module:
     """In eval mode, with each weight that torch computes from others replaced by its value."""
     # A module may hold a weight that it computed in its last call, which deepcopy refuses.
     held = (value for module in model.modules() for value in tree_leaves(vars(module)))
-    memo = {id(value): value.detach().clone() for value in held if isinstance(value, Tensor) and not value.is_leaf}
+    memo = {id(value): value.detach().clone() for value in held if type(value) is Tensor}
     plain = densify(copy.deepcopy(model, memo).eval())
     plain.zero_grad()
     for module in list(plain.modules()):

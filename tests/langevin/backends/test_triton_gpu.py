@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from qsgmc import QSGNHT, SGHMC, SGLD, SGNHT
 from qsgmc.mass import LogNormal, Mixture
-from qsgmc.priors import Lp, Normal
+from qsgmc.priors import Lp, Normal, OnWeights
 
 pytest.importorskip("triton")
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
@@ -65,6 +65,7 @@ CASES = {
     **{kind.__name__: {"kind": kind, "prior": Normal(0.7)} for kind in MINIBATCH},
     "refresh": {"refresh": 0.5, "path_length": 2, "prior": Lp(1.0), "mass": Mixture([0.5, 2.0])},
     "cold": {"temperature": 0, "prior": Lp(2.0, 1.0)},
+    "spared biases": {"temperature": 0, "prior": OnWeights(Lp(2.0)), "shapes": [(2, 9), (3,)]},
     "mean": {"kind": SGNHT, "prior": Normal(0.5, 0.25), "thermostat_mass": 0.5},
     "start and mask": {"prior": Normal(0.5, "start"), "groups": masked, "shapes": [(2, 9), (3,)]},
     "a user's prior": {"kind": SGHMC, "prior": StudentT(3), "groups": masked, "shapes": [(2, 9), (3,)]},
