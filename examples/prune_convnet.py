@@ -1,4 +1,4 @@
-"""Sparsify, prune and sample a small convolutional network, on scikit-learn's 8 by 8 digits."""
+"""Sparsify, prune, sample and compact a small convolutional network, on scikit-learn's 8 by 8 digits."""
 
 import torch
 import torch.nn.functional as F
@@ -6,7 +6,8 @@ from sklearn.datasets import load_digits
 from torch import nn
 
 import qsgmc
-from qsgmc.priors import Lp, Normal
+from qsgmc.priors import Normal
+from qsgmc.schedules import Sparsify
 
 torch.manual_seed(0)
 digits, order = load_digits(), torch.randperm(1797)
@@ -23,17 +24,15 @@ def train_one_batch(sampler):
     sampler.step()
 
 
-# 1. Sparsify: at temperature 0, with the prior on the weights alone, and ramped up.
-groups = [{"params": [p for p in model.parameters() if (p.ndim > 1) == wanted]} for wanted in (True, False)]
-sampler = qsgmc.QSGNHT(groups, lr=0.03, num_data=size, temperature=0)
-schedule = torch.optim.lr_scheduler.CosineAnnealingLR(sampler, steps)
-for step in range(steps):
-    sampler.param_groups[0]["prior"] = Lp(strength=2.0 * min(1, 3 * step / steps), smoothing=0.01)
+# 1. Sparsify, under a prior whose strength is steered until about 400 weights are left.
+sampler = qsgmc.QSGNHT(model.parameters(), lr=0.03, num_data=size)
+schedule = Sparsify(sampler, steps, keep=400)
+for _ in range(steps):
     train_one_batch(sampler)
     schedule.step()
 
 # 2. Prune.
-report = qsgmc.prune(model, threshold=0.01)
+report = qsgmc.prune(model, keep=400)
 
 # 3. Sample the survivors, with a new sampler since the parameters have new shapes.
 sampler = qsgmc.QSGNHT(model.parameters(), lr=0.003, num_data=size, prior=Normal(std=1.0), warmup=300)
@@ -44,3 +43,7 @@ for _ in range(600):
 probabilities, _ = qsgmc.predict(model, collector.samples, images[size:], transform=lambda out: out.softmax(-1))
 accuracy = (probabilities.argmax(1) == labels[size:]).float().mean()
 print(f"{report.kept} of {report.total} weights left ({report.compression:.0f}x), test accuracy {accuracy:.1%}")
+
+# 4. Compact the last draw into a plain module without its dead channels and features.
+small = qsgmc.compact(model, images[:2])
+print({name: tuple(weight.shape) for name, weight in small.named_parameters() if weight.ndim > 1})
