@@ -1,6 +1,7 @@
 """What all benchmarks share: settings, a progress bar, tables and pictures."""
 
 import argparse
+import json
 import os
 import platform
 import statistics
@@ -68,6 +69,15 @@ class Bench:
 
     def progress(self, items: Iterable[T], label: str | None = None) -> Iterable[T]:
         return tqdm(list(items), desc=label or self.name, leave=False)
+
+    def kept(self, key: Any, work: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+        """The result of `work`. It is kept in --out under `key`, so that a benchmark that was stopped can go on."""
+        key, path = json.dumps(key, sort_keys=True), self.out / "runs.jsonl"
+        if not (found := dict(map(json.loads, path.read_text().splitlines() if path.exists() else ())).get(key)):
+            found = work()
+            with path.open("a") as file:
+                file.write(json.dumps([key, found]) + "\n")
+        return found
 
     def table(self, title: str, rows: list[dict[str, Any]]) -> None:
         header = list(dict.fromkeys(key for row in rows for key in row))

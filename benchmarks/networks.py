@@ -1,6 +1,5 @@
 """QSGNHT with a warm-up beside AdamW, an ensemble of AdamW networks and IVON, at equal numbers of gradients."""
 
-import json
 import math
 import statistics
 import warnings
@@ -127,11 +126,14 @@ METHODS = {"AdamW": adamw, "ensemble": ensemble, "IVON": ivon, "QSGNHT": ours}
 
 
 def attempt(bench: Bench, name: str, method: str, setting: Settings, seed: int, hold_out: bool = True) -> Scores:
-    """The scores of one run. Each is kept in --out as it ends, so that a benchmark that was stopped can go on."""
+    """The scores of one run."""
     spec = {key: value for key, value in bench["tasks"][name].items() if key not in (*METHODS, "seeds")}
-    key, kept = json.dumps([spec, method, setting, seed, hold_out], sort_keys=True), bench.out / "runs.jsonl"
-    if found := dict(map(json.loads, kept.read_text().splitlines() if kept.exists() else ())).get(key):
-        return found
+    return bench.kept(
+        [spec, method, setting, seed, hold_out], lambda: _scores(bench, spec, method, setting, seed, hold_out)
+    )
+
+
+def _scores(bench: Bench, spec: Settings, method: str, setting: Settings, seed: int, hold_out: bool) -> Scores:
     task = make_task(spec, bench.data_dir, hold_out)
     torch.manual_seed(seed)
     with warnings.catch_warnings(record=True) as caught:
@@ -145,8 +147,6 @@ def attempt(bench: Bench, name: str, method: str, setting: Settings, seed: int, 
         alone = [task.scores(output[None], task.test[1]) for output in outputs[1]]
         found["members"] = {score: statistics.mean(each[score] for each in alone) for score in alone[0]}
     found["warnings"] = {str(w.message): 1 for w in caught if w.category is qsgmc.SamplerWarning}
-    with kept.open("a") as file:
-        file.write(json.dumps([key, found]) + "\n")
     return found
 
 

@@ -308,10 +308,22 @@ def test_all_of_mnist(data):
 
 
 @pytest.mark.parametrize(
-    ("name", "budget", "compression"),
-    [("paper-budget", 5000, 100), ("smallest", 28_125, 200), ("accurate", 28_125, 70)],
+    ("name", "epochs", "weights"),
+    [
+        ("paper-budget", 5000 * 64 / 60_000, 1588),
+        ("smallest", 30, 794),
+        ("accurate", 30, 2268),
+        ("mlp-1588", 30, 1588),
+        ("mlp-397", 100, 397),
+        ("lenet5", 30, 1540),
+    ],
 )
-def test_shipped_configs_keep_to_their_budgets(name, budget, compression):
+def test_shipped_configs_keep_to_their_budgets(name, epochs, weights):
     config = read_config(ROOT / "configs" / f"{name}.toml")
-    assert config.batch_size == 64 and config.sparsify.batches + config.sample.batches <= budget
-    assert 158_800 / config.prune.keep >= compression and (config.sampler, config.validation) == ("qsgnht", 0)
+    assert (config.sparsify.batches + config.sample.batches) * config.batch_size / 60_000 <= epochs
+    assert 0 < config.prune.keep <= weights and (config.sampler, config.validation) == ("qsgnht", 0)
+
+
+def test_the_structured_config_keeps_to_its_multiply_adds():
+    first, second, hidden = read_config(ROOT / "configs" / "lenet5-structured.toml").prune.units
+    assert 25 * first * (24 * 24 + second * 8 * 8) + hidden * (second * 4 * 4 + 10) <= 158_000
