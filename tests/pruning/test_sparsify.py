@@ -84,7 +84,7 @@ def test_a_fixed_strength_against_plain_arithmetic(fused, chains):
         sampler.step()
         schedule.step()
     assert torch.allclose(weight, torch.tensor(w)) and torch.allclose(bias, torch.tensor(b))
-    assert schedule.strength == 2 and not len(collector)
+    assert schedule.strength == 2 and collector.samples["w"].shape[1] == 0
 
 
 class Loop:
