@@ -26,14 +26,14 @@ def minibatch(size: int) -> None:
 def exact(size: int = 1000, chains: int = 4, draws: int = 20) -> None:
     x = torch.randn(chains, size).requires_grad_()
     sampler = qsgmc.QHMC([x], chains=chains, warmup=30, path_length=3)
-    qsgmc.SampleCollector(sampler, {"x": x})
 
     def closure() -> torch.Tensor:
         x.grad = x.detach().clone()
         return x.grad.double().square().sum(1) / 2
 
-    for _ in range(30 + draws):
-        sampler.step(closure)
+    with qsgmc.SampleCollector(sampler, {"x": x}):
+        for _ in range(30 + draws):
+            sampler.step(closure)
 
 
 def to_disk(draws: int) -> None:
