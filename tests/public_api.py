@@ -24,8 +24,10 @@ def _members(kind):
 
 def describe():
     found = {}
-    for module in (qsgmc, qsgmc.constraints, qsgmc.mass, qsgmc.priors, qsgmc.schedules):
-        for name in module.__all__:
+    exports = {m: m.__all__ for m in (qsgmc, qsgmc.constraints, qsgmc.mass, qsgmc.priors, qsgmc.schedules)}
+    exports |= {m: ["CollectSamples"] for m in (qsgmc.integrations.lightning, qsgmc.integrations.transformers)}
+    for module, names in exports.items():
+        for name in names:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             found[path] = _arguments(value) if callable(value) and value is not qsgmc.SamplerWarning else []
             for member in _members(value) if inspect.isclass(value) else ():

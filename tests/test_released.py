@@ -1,8 +1,10 @@
 """What earlier releases promised: their names and arguments, and all that users stored with them.
 
-The fixtures that end in -1 were written by commit 85023da. They are never made again.
+A fixture's name ends in its format. Commit 85023da wrote those of format 1 that this file opens, and acf6337 those of
+format 2. They are never made again.
 """
 
+import copy
 import json
 import pickle
 import shutil
@@ -10,6 +12,7 @@ import shutil
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
+import warmup_runs
 from helpers import FIXTURES, LATER_SETUPS, SETUPS, Job, assert_same, python
 from public_api import describe
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
@@ -27,9 +30,10 @@ def pickled():
     return pickle.loads((FIXTURES / "pickles-1.pkl").read_bytes())
 
 
-def test_every_released_name_and_argument_is_still_there():
+@pytest.mark.parametrize("file", ["api-1.json", "api-2.json"])
+def test_every_released_name_and_argument_is_still_there(file):
     present = describe()
-    for name, released in json.loads((FIXTURES / "api-1.json").read_text()).items():
+    for name, released in json.loads((FIXTURES / file).read_text()).items():
         assert name in present
         assert [argument for argument in released if argument not in present[name]] == [], name
         positional = [argument for argument in released if argument[1] == "POSITIONAL_OR_KEYWORD"]
@@ -105,3 +109,93 @@ def test_a_run_that_wrote_a_format_1_folder_resumes(tmp_path):
     after = qsgmc.Samples.load(folder)["0.weight"]
     assert after.shape[1] == 7 and torch.equal(after[:, :4], before)
     assert torch.equal(after[0, -1], job.model[0].weight)
+
+
+@pytest.fixture(scope="module")
+def warmups():
+    return torch.load(FIXTURES / "warmups-2.pt", weights_only=True)
+
+
+@pytest.fixture
+def pickled_2():
+    return pickle.loads((FIXTURES / "pickles-2.pkl").read_bytes())
+
+
+def assert_ends_as_released(sampler, stored):
+    warmup_runs.run_to(sampler, warmup_runs.LENGTH)
+    found = warmup_runs.weights(sampler), sampler.state_dict()["state"], sampler.stats
+    known = stored["weights"], stored["sampler"]["state"], stored["stats"]
+    torch.testing.assert_close(found, known, rtol=2e-5, atol=2e-5, equal_nan=True)
+
+
+@pytest.mark.parametrize("stop", warmup_runs.STOPS)
+@pytest.mark.parametrize("setup", warmup_runs.SETUPS)
+def test_a_state_from_each_stage_of_a_warmup_goes_on_as_released(setup, stop, warmups):
+    stored, sampler = copy.deepcopy(warmups[setup][stop]), warmup_runs.build(setup)
+    if "triton" in setup:  # on the CPU kernel, which takes the same steps
+        stored["sampler"]["param_groups"][0]["fused"] = True
+    torch._foreach_copy_(warmup_runs.weights(sampler), stored["weights"])
+    sampler.load_state_dict(stored["sampler"])
+    expected = warmups[setup][warmup_runs.LENGTH]
+    if "triton" in setup:
+        expected = copy.deepcopy(expected)
+        for state in expected["sampler"]["state"].values():
+            state.update({name: value.item() for name, value in state.items() if getattr(value, "ndim", 1) == 0})
+    else:
+        assert_same(sampler.state_dict(), stored["sampler"])
+    assert_ends_as_released(sampler, expected)
+
+
+def test_a_sampler_that_was_pickled_in_its_warmup_goes_on_as_released(pickled_2, warmups):
+    assert len(pickled_2["warmups"]) == 6
+    for (setup, _), sampler in pickled_2["warmups"].items():
+        assert_ends_as_released(sampler, warmups[setup][warmup_runs.LENGTH])
+
+
+def test_pickled_jobs_of_format_2_go_on(pickled_2):
+    for setup, parts in pickled_2["jobs"].items():
+        job = Job(setup)
+        vars(job).update(parts)
+        twin = Job(setup, seed=5).load(job.state())
+        assert_same(job.run(9).state(), twin.run(9).state())
+        assert job.sampler.param_groups[0]["step"] == 26
+
+
+def test_a_pickled_sparsify_steers_as_released(pickled_2):
+    job, stored = Job(), pickled_2["sparsify"]
+    job.model, job.sampler = stored["model"], stored["schedule"].optimizer
+    for _ in range(6):
+        job.run(1)
+        stored["schedule"].step()
+    assert stored["schedule"].strength == pytest.approx(stored["strength after 14"], rel=1e-5)
+
+
+def test_pickled_values_of_format_2_open_whole(pickled_2, monkeypatch):
+    monkeypatch.chdir(FIXTURES)
+    assert_same(pickled_2["on disk"]["0.weight"], qsgmc.Samples.load("pickled-2")["0.weight"][:, :4])
+    assert pickled_2["report"].kept == 6 and pickled_2["chains"](torch.ones(3)).shape == (2, 1)
+    assert pickled_2["values"][:2] == [qsgmc.priors.GroupLp(1.0, dim=1), qsgmc.priors.Normal(2.0, "start")]
+    assert pickled_2["values"][2].check(torch.arange(3.0)) and type(pickled_2["values"][3]) is qsgmc.SamplerWarning
+    names = ["sample", "predict", "predict_draws", "prune", "densify", "compact"]
+    assert pickled_2["functions"] == [getattr(qsgmc, name) for name in names]
+
+
+@pytest.mark.filterwarnings("ignore::qsgmc.SamplerWarning")
+def test_pickled_draws_of_sample_resume(pickled_2):
+    first, options = pickled_2["sampled"], {"draws": 5, "chains": 2, "progress": False, "compile": False}
+    longer = qsgmc.sample(lambda v: -v["x"].square().sum() / 2, {"x": torch.zeros(2)}, resume=first, **options)
+    assert longer["x"].shape == (2, 10, 2) and torch.equal(longer["x"][:, :5], first["x"])
+
+
+def test_a_pickled_callback_keeps_its_draws():
+    assert pickle.loads((FIXTURES / "callback-2.pkl").read_bytes()).samples["0.weight"].shape == (1, 3, 4, 3)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_a_distributed_checkpoint_from_within_a_warmup_still_loads():
+    job = Job("QSGNHT-warmup", seed=5)
+    state = dict(zip(("model", "sampler"), get_state_dict(job.model, job.sampler), strict=True))
+    dcp.load(state, checkpoint_id=FIXTURES / "distributed-2")
+    set_state_dict(job.model, job.sampler, model_state_dict=state["model"], optim_state_dict=state["sampler"])
+    torch.testing.assert_close(job.sampler.state_dict()["state"], dict(enumerate(state["sampler"]["state"].values())))
+    assert job.run(8).sampler.param_groups[0]["warmed"] == 25
