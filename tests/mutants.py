@@ -127,6 +127,48 @@ MUTANTS = {
         "    if False:",
         "pruning -k copy",
     ),
+    "pruning: small weights count as 0": (
+        "pruning/cuts.py",
+        "-1).ne(0).any(2)",
+        "-1).abs().gt(1e-4).any(2)",
+        "pruning -k tiny_weight",
+    ),
+    "pruning: the count is of all chains": (
+        "_strength.py",
+        ' / (groups[0]["chains"] or 1)',
+        "",
+        "pruning -k one_chain",
+    ),
+    "an earlier chunk gives its first draw": (
+        "draws/file_chunks.py",
+        "[:, -1:]",
+        "[:, :1]",
+        "draws/test_small_draws.py -k comes_to_rest",
+    ),
+    "predict keeps a resting tensor of another chunk": (
+        "draws/predict.py",
+        " or held[0] is not draws",
+        "",
+        "draws/test_predict.py -k rests_at_another",
+    ),
+    "a breakdown is not reversible": (
+        "inference/transition.py",
+        "high - low <",
+        "high - start.total <",
+        "inference/test_transition.py -k whichever_way",
+    ),
+    "the path back from a retry meets a wall": (
+        "inference/transition.py",
+        "now.trial > 0",
+        "now.level > 0",
+        "inference/test_transition.py -k both_of_its_ends",
+    ),
+    "warm-up: the clip ignores a raised temperature": (
+        "langevin/warmup.py",
+        'max(tau_of(group), group["warm_tau"])',
+        'group["warm_tau"]',
+        "langevin/test_warmup.py -k raised",
+    ),
 }
 
 

@@ -201,3 +201,16 @@ def test_summary_is_numpys_and_splits_one_chain():
     known = np.stack([flat.mean(0), flat.std(0, ddof=1), *np.quantile(flat, [0.1, 0.9], axis=0)], 1)
     np.testing.assert_allclose(table[["mean", "sd", "10%", "90%"]], known)
     assert table["r_hat"].idxmax() == "x[1, 2]" and table["r_hat"].max() > 1.5 and table["r_hat"].median() < 1.05
+
+
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_a_tensor_that_rests_at_another_value_in_each_chunk(on_disk, tmp_path, small_chunks):
+    model = nn.Linear(1, 1)
+    model.bias.requires_grad_(False)
+    sampler, biases = qsgmc.SGLD([model.weight], num_data=1), [1.0] * 3 + [2.0] * 3 + [3.0] * 3
+    model.weight.grad = torch.zeros(1, 1)
+    with SampleCollector(sampler, model, directory=tmp_path if on_disk else None) as collector:
+        for bias in biases:
+            model.bias.fill_(bias)
+            sampler.step()
+    assert predict_draws(model, collector.samples, torch.zeros(1)).flatten().tolist() == biases

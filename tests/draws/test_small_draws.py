@@ -158,3 +158,9 @@ def test_a_trainers_checkpoint_of_the_draws_still_opens():
     run = Run()
     run.collector.load_state_dict(state_file.read(FIXTURES / "samples-2" / "collector.safetensors"))
     assert run.steps([2]).collector.samples["base"][0, :, 0].tolist() == [1, 1, 1, 2]
+
+
+def test_a_value_that_comes_to_rest_in_one_chunk_keeps_its_last_value_in_the_next(tmp_path, small_chunks):
+    values = [1, 2, 3, 3, 3, 3, 3, 3, 3]
+    Run(directory=tmp_path).steps(values).collector.close()
+    assert Samples.load(tmp_path)["base"][0, :, 0].tolist() == values

@@ -1,11 +1,16 @@
 """Retries under heavier masses keep the target, and reach what one step size cannot."""
 
+import math
+
 import pytest
 import torch
 from helpers import assert_matches, sample
 from scipy import stats
 
 from benchmarks.targets import TARGETS, autoregression
+from qsgmc.hamiltonian.leapfrog import Place
+from qsgmc.hamiltonian.metric import Metric
+from qsgmc.inference.transition import Launch, Rules, transition
 from qsgmc.mass import LogNormal
 
 
@@ -55,3 +60,32 @@ def test_a_few_wide_directions_among_many_values_cost_few_steps():
 @pytest.mark.parametrize("size", [1, 2])
 def test_the_benchmarks_autoregression_has_unit_variance(size):
     assert_matches(autoregression(None, size).sample(chains=16, warmup=100, seed=0)["x"].square().mean((1, 2)), 1)
+
+
+def move_on_a_parabola(position, momentum, step_size, retries, wall=math.inf):
+    """One transition of one-step paths on `x**2 / 2`, which takes any proposal."""
+
+    def evaluate(x, *_):
+        return (x.square() / 2).where(x.abs() < wall, math.inf).sum(1), x
+
+    x, p = (torch.tensor([[value]], dtype=torch.float64) for value in (position, momentum))
+    zero = torch.zeros(1, dtype=torch.float64)
+    launch, metric = Launch(p, zero, zero + retries, x), Metric(step_size + 0 * x, zero)
+    return transition(evaluate, Place(x, *evaluate(x)), launch, metric, Rules(1, 5.0, math.inf))
+
+
+def test_a_path_breaks_down_whichever_way_it_is_run():
+    """One leapfrog step of size 1 joins these two points, and their total energies differ by 9.4."""
+    for position, momentum in ((10.0, 0.0), (5.0, 7.5)):
+        outcome = move_on_a_parabola(position, momentum, 1.0, retries=0)
+        assert outcome.broke.item() and outcome.position.item() == position
+
+
+def test_a_retry_stands_if_the_first_path_leaves_the_support_from_both_of_its_ends():
+    x, p, h = 0.0, 1.0, 4 / 3
+    for _ in range(3):
+        p -= h / 2 * x
+        x += h * p
+        p -= h / 2 * x
+    for start, end in (((0.0, 1.0), x), ((x, -p), 0.0)):
+        assert move_on_a_parabola(*start, 4.0, retries=1, wall=2).position.item() == pytest.approx(end, abs=1e-9)

@@ -268,3 +268,13 @@ def test_a_huge_gradient_does_not_poison_the_learned_mass(path):
     for gradient in (0.0, 1e30, 0.0):
         steps(sampler, 201 if not gradient else 1, lambda p, gradient=gradient: torch.full_like(p, gradient))
     assert x.abs().max() < 10
+
+
+def test_the_clip_follows_a_temperature_that_is_raised_after_the_warmup():
+    """A free particle, so that the learned mass has no larger gradients to catch up with."""
+    x = torch.zeros(2000, requires_grad=True)
+    sampler = SGHMC([x], 0.01, num_data=1, warmup=200)
+    steps(sampler, 200, torch.zeros_like)
+    sampler.param_groups[0]["temperature"] = 400
+    steps(sampler, 300, torch.zeros_like)
+    assert_matches(sampler.state[x]["momentum"].square(), 400)

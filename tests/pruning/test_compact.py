@@ -278,3 +278,10 @@ def test_the_result_travels_without_qsgmc():
     torch.testing.assert_close(torch.tensor(session.run(None, {"x": x.numpy()})[0]), expected)
     for copied in (torch.load(io.BytesIO(saved.getvalue()), weights_only=False), torch.jit.script(small)):
         torch.testing.assert_close(copied(x), expected)
+
+
+def test_a_tiny_weight_is_not_a_dead_one():
+    model = trained(nn.Sequential(nn.Linear(3, 4), nn.Tanh(), nn.Linear(4, 2)))
+    with torch.no_grad():
+        model[0].weight[0], model[0].weight[:, 1], model[2].weight[:, 3] = 1e-6, -1e-6, 1e-6
+    assert shapes(compacted(model, 3)) == [(4, 3), (2, 4)]

@@ -189,3 +189,19 @@ def test_samplers_that_cannot_sparsify():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             Sparsify(sampler, 10, keep=2)
+
+
+def test_keep_counts_the_weights_of_one_chain():
+    def strengths(start, chains):
+        weight = start.clone().requires_grad_()
+        sampler = qsgmc.SGLD([weight], 0.1, num_data=10, chains=chains)
+        schedule, found = Sparsify(sampler, 40, keep=20), []
+        for _ in range(30):
+            weight.grad = weight.detach() - start
+            sampler.step()
+            schedule.step()
+            found.append(schedule.strength)
+        return found
+
+    start = torch.randn(6, 6)
+    assert strengths(start.expand(3, 6, 6), 3) == pytest.approx(strengths(start, None), rel=1e-4)
