@@ -15,7 +15,7 @@ import torch
 from matplotlib.figure import Figure
 from tqdm.auto import tqdm
 
-from qsgmc._toml import read_toml
+from qsgmc.common.toml import read_toml
 
 CONFIGS = Path(__file__).parent.parent / "configs"
 T = TypeVar("T")

@@ -13,12 +13,12 @@ import torch
 import torch.nn.functional as F
 from safetensors.torch import load_file, save_file
 
-from qsgmc._strength import trapezoid
-from qsgmc.benchmark import data, exports
-from qsgmc.benchmark.config import Config, read_config
-from qsgmc.benchmark.feed import Feed, hold_out
-from qsgmc.benchmark.network import Network, score
-from qsgmc.benchmark.training import Run
+from qsgmc.pruning.command import data, exports
+from qsgmc.pruning.command.config import Config, read_config
+from qsgmc.pruning.command.feed import Feed, hold_out
+from qsgmc.pruning.command.network import Network, score
+from qsgmc.pruning.command.training import Run
+from qsgmc.pruning.strength import trapezoid
 
 from .harness import CONFIGS, Bench
 

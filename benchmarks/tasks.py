@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from qsgmc.benchmark import data
+from qsgmc.pruning.command import data
 
 Split = tuple[Tensor, Tensor]
 

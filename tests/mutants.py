@@ -95,7 +95,7 @@ MUTANTS = {
     ),
     "a missing chunk passes": ("draws/stores/folder.py", "if held < count and", "if False and", COLLECTOR),
     "a gap between chunks passes": ("draws/chunks.py", "if chunk.start != expected:", "if False:", COLLECTOR),
-    "the generator has a narrow key": ("_noise.py", "made.set_state(state)", "pass", "test_noise.py"),
+    "the generator has a narrow key": ("common/noise.py", "made.set_state(state)", "pass", "test_noise.py"),
     "the plan misses a new layout": (
         "langevin/plan.py",
         "p.dtype,",
@@ -114,7 +114,12 @@ MUTANTS = {
         "None if False else",
         "pruning/test_sparsify.py -k arithmetic",
     ),
-    "pruning: a resume forgets the streaks": ("_strength.py", "mine.copy_(theirs)", "mine", "pruning -k resumes"),
+    "pruning: a resume forgets the streaks": (
+        "pruning/strength.py",
+        "mine.copy_(theirs)",
+        "mine",
+        "pruning -k resumes",
+    ),
     "pruning: a constant is folded into padding": (
         "pruning/operations.py",
         "return bool((padded and counts_padding) or",
@@ -134,7 +139,7 @@ MUTANTS = {
         "pruning -k tiny_weight",
     ),
     "pruning: the count is of all chains": (
-        "_strength.py",
+        "pruning/strength.py",
         ' / (groups[0]["chains"] or 1)',
         "",
         "pruning -k one_chain",

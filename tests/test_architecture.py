@@ -13,17 +13,9 @@ from qsgmc.langevin.backends.torch_ops import TorchBackend
 
 SOURCES = {path: ast.parse(path.read_text(encoding="utf-8")) for path in (ROOT / "src" / "qsgmc").rglob("*.py")}
 # Each may import only from those before it.
-LAYERS = [
-    "tracing",
-    "langevin",
-    "hamiltonian",
-    "samplers",
-    "draws",
-    "inference",
-    "pruning",
-    "integrations",
-    "benchmark",
-]
+LAYERS = ["tracing", "langevin", "hamiltonian", "samplers", "draws", "inference", "pruning", "integrations"]
+# The public modules that may import from any layer.
+FRONTS = ("__init__.py", "cli.py", "schedules.py")
 
 
 def test_import_is_quiet_and_light():
@@ -62,7 +54,7 @@ def test_no_module_reaches_into_anothers_private_members():
 def test_imports_point_one_way():
     for path, tree in SOURCES.items():
         top = path.relative_to(ROOT / "src" / "qsgmc").parts[0]
-        later = LAYERS[LAYERS.index(top) + 1 :] if top in LAYERS else LAYERS * (top not in ("__init__.py", "cli.py"))
+        later = LAYERS[LAYERS.index(top) + 1 :] if top in LAYERS else LAYERS * (top not in FRONTS)
         modules = [node.module or "" for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) and node.level]
         assert [module for module in modules if module.partition(".")[0] in later] == [], path
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qsgmc
-from qsgmc import _noise as noise
+from qsgmc.common import noise
 from qsgmc.langevin import masses
 from qsgmc.mass import Fixed, LogNormal, Mixture
 

@@ -3,9 +3,10 @@
 The public API is the names below, and what the modules among them export. All else is private.
 """
 
-from . import _legacy, constraints, integrations, mass, priors, schedules
-from ._checks import SamplerWarning
+from . import constraints, integrations, mass, priors, schedules
 from .chains import Chains
+from .common import legacy as _legacy
+from .common.checks import SamplerWarning
 from .draws.collector import SampleCollector
 from .draws.predict import predict, predict_draws
 from .draws.samples import Samples

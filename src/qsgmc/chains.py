@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
-from ._checks import same
+from .common.checks import same
 
 # The name of the inner module, which the names of draws leave out.
 STACKED = "_stacked"

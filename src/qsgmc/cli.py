@@ -11,10 +11,10 @@ from typing import NoReturn
 import torch
 from tqdm.auto import tqdm
 
-from .benchmark import job, report
-from .benchmark.config import SAMPLERS, Config, from_table, read_config
-from .benchmark.data import DATASETS
-from .benchmark.records import Stored
+from .pruning.command import job, report
+from .pruning.command.config import SAMPLERS, Config, from_table, read_config
+from .pruning.command.data import DATASETS
+from .pruning.command.records import Stored
 
 _SAMPLE_NOTE = """
 This was a sample of MNIST: 5,000 training and 1,000 test images. For the full set, run

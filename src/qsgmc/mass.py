@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ._checks import Numbers, array, boolean, real, same
+from .common.checks import Numbers, array, boolean, real, same
 
 __all__ = ["Fixed", "LogNormal", "Mixture"]
 

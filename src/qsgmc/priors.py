@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from ._checks import Numbers, array, integer, real, same
+from .common.checks import Numbers, array, integer, real, same
 
 __all__ = ["GroupLp", "Lp", "Normal", "Prior"]
 

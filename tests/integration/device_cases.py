@@ -14,8 +14,8 @@ from torch import nn
 from torch.distributions import Normal, constraints
 
 import qsgmc
-from qsgmc import _noise as noise
-from qsgmc import _precision, cli
+from qsgmc import cli
+from qsgmc.common import noise, precision
 from qsgmc.langevin.backends.torch_ops import pieces
 from qsgmc.priors import GroupLp, Lp
 
@@ -159,7 +159,7 @@ if __name__ == "__main__":
     for name, (function, variant) in CASES.items():
         if all(word in name for word in sys.argv[2:]):
             mock_device.has_float64 = "mps" not in variant
-            _precision._WITHOUT_FLOAT64 = set() if mock_device.has_float64 else {"mock"}
+            precision._WITHOUT_FLOAT64 = set() if mock_device.has_float64 else {"mock"}
             try:
                 function(variant, mock_device.DEVICE, root / name)
                 outcomes[name] = "passed"

@@ -12,15 +12,15 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from qsgmc import QSGNHT, SGLD, SampleCollector
-from qsgmc import _noise as noise
-from qsgmc.benchmark.config import Config
-from qsgmc.benchmark.data import Split
-from qsgmc.benchmark.feed import Feed
+from qsgmc.common import noise
 from qsgmc.hamiltonian import leapfrog, lp_map, metric
 from qsgmc.langevin.backends import torch_ops
 from qsgmc.langevin.probe import Probe
 from qsgmc.mass import Fixed, LogNormal, Mixture
 from qsgmc.priors import Lp, Normal
+from qsgmc.pruning.command.config import Config
+from qsgmc.pruning.command.data import Split
+from qsgmc.pruning.command.feed import Feed
 from qsgmc.samplers import minibatch
 
 CUDA = torch.device("cuda:0")

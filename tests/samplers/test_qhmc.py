@@ -7,7 +7,7 @@ from scipy import stats
 from torch import nn
 
 from qsgmc import HMC, QHMC, PaperQSGNHT, SampleCollector, SamplerWarning
-from qsgmc import _noise as noise
+from qsgmc.common import noise
 from qsgmc.mass import Fixed, LogNormal, Mixture
 from qsgmc.priors import Lp, Normal
 

@@ -6,8 +6,8 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
-from .._checks import readable_format
-from .._files import write_atomically
+from ..common.checks import readable_format
+from ..common.files import write_atomically
 from .tensor_file import checksum
 
 FORMAT = 1

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.optim.optimizer import StateDict
 
-from .. import _noise as noise
-from .._checks import integer, readable_format, warn
-from .._distributed import whole
+from ..common import noise
+from ..common.checks import integer, readable_format, warn
+from ..common.distributed import whole
 from ..samplers.base import Chain, Sampler
 from . import chunks
 from .layout import DRAWS, STATS, Draw, Layout, layout_of, without_stats

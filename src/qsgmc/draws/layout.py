@@ -7,7 +7,7 @@ from typing import TypedDict, cast
 import torch
 from torch import Tensor
 
-from .._files import PARTIAL, read_json, write_json
+from ..common.files import PARTIAL, read_json, write_json
 from . import tensor_file
 
 # Format 1 has all draws of all tensors in every chunk.

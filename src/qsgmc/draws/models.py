@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 from torch import Tensor, nn
 
-from .._distributed import whole
 from ..chains import STACKED, Chains
+from ..common.distributed import whole
 
 
 def unwrap(model: nn.Module) -> nn.Module:

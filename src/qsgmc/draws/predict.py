@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 from tqdm.auto import tqdm
 
-from .._precision import widest
+from ..common.precision import widest
 from . import feeds
 from .feeds import Call
 from .models import unwrap

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import real
+from ..common.checks import real
 from . import chain_state, chunks, export, layout
 from .chunks import Chunk, MemoryChunk
 from .layout import DRAWS, STATS, Layout

@@ -10,7 +10,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from .._files import write_atomically
+from ..common.files import write_atomically
 
 
 class Entry(NamedTuple):

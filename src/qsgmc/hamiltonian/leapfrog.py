@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._precision import exact
+from ..common.precision import exact
 from .metric import Metric
 
 # An energy error this large, in units of the temperature, is a divergence, as in Stan.

@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._precision import exact
+from ..common.precision import exact
 from ..priors import Lp
 
 _LOW, _HIGH, _SPACING = -60.0, 14.0, 1 / 64

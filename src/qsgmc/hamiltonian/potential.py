@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _prior_terms as prior_terms
-from .._distributed import Ranks
-from .._group import Group
-from .._precision import exact, widest
+from ..common import prior_terms
+from ..common.distributed import Ranks
+from ..common.group import Group
+from ..common.precision import exact, widest
 from ..priors import Lp, Prior, needs_start, power_law
 from . import lp_map
 from .leapfrog import Point

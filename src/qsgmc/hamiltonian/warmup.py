@@ -13,7 +13,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._precision import exact
+from ..common.precision import exact
 from . import low_rank, preconditioner
 from .leapfrog import Path, Place, Point
 from .state import Tuning

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _noise as noise
+from ..common import noise
 from ..hamiltonian import metric, warmup
 from ..hamiltonian.leapfrog import Place
 from ..hamiltonian.state import Tuning

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .. import _prior_terms as prior_terms
-from .._precision import exact
+from ..common import prior_terms
+from ..common.precision import exact
 from ..hamiltonian.leapfrog import is_singular
 from ..priors import centred, needs_start, power_law
 from .space import Space, Variable

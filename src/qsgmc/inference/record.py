@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
-from .. import _noise as noise
+from ..common import noise
 from .space import Space
 from .starts import Values
 

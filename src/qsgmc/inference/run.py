@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .._checks import warn
+from ..common.checks import warn
 from ..mass import Mass
 from . import engines
 from .chain import Chain, ChainState

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Transform
 from torch.distributions.constraints import Constraint
 
-from .._checks import Numbers, integer, real
+from ..common.checks import Numbers, integer, real
 from ..draws.samples import Samples, resumable, size_of
 from ..hamiltonian.warmup import TARGET_ACCEPTANCE
 from ..mass import Mass, shape_of

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Transform
 from torch.distributions.constraints import Constraint
 
-from .._precision import exact
+from ..common.precision import exact
 from ..hamiltonian import lp_map
 from ..priors import Lp, Prior, power_law
 from .bijections import bijection

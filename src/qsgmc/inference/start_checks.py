@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._checks import warn
+from ..common.checks import warn
 from ..hamiltonian.leapfrog import Place
 from ..priors import has_stale_energy
 from .log_density import LogDensity, is_outside_support

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._checks import warn
+from ..common.checks import warn
 from ..draws.diagnostics import diagnose
 from ..draws.samples import Samples
 from ..hamiltonian.warmup import MAX_STEPS

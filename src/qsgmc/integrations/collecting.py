@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.optim.optimizer import StateDict
 
-from .._checks import integer, warn
+from ..common.checks import integer, warn
 from ..draws.collector import SampleCollector, sampler_inside, samples_in
 from ..draws.samples import Samples
 from ..samplers.base import Chain

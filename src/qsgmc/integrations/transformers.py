@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 from transformers import Trainer, TrainerCallback
 
-from .._checks import warn
+from ..common.checks import warn
 from ..draws.collector import sampler_inside
 from . import state_file
 from .collecting import CLIPPING, DECAY, DECAYED, Collecting, check_num_data

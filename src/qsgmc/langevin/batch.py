@@ -7,7 +7,7 @@ from operator import mul, truediv
 import torch
 from torch import Tensor
 
-from .._group import Group
+from ..common.group import Group
 from . import masses, rule, warmup
 from .backends.base import DrivenBackend, Key, Scaling
 from .backends.resident import FAULT

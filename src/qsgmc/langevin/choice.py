@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from .._group import Group
-from .._plugins import implementations
+from ..common.group import Group
+from ..common.plugins import implementations
 from .backends.base import Backend, Slot
 from .backends.resident import ResidentBackend
 from .members import needs_force

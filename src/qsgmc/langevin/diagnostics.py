@@ -6,7 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from .._group import Group
+from ..common.group import Group
 from . import masses, rule, warmup
 from .rows import on_host
 from .state import States, TensorState

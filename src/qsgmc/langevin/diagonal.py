@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .. import _noise as noise
-from .._distributed import local, local_part
-from .._group import Group
+from ..common import noise
+from ..common.distributed import local, local_part
+from ..common.group import Group
 from ..mass import LogNormal, Mixture
 from . import masses, rule
 from .backends.base import DrivenBackend, Key, Scaling

@@ -6,7 +6,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from .._group import Group
+from ..common.group import Group
 from ..priors import PowerLaw
 from . import masses, rule, warmup
 from .backends.base import Key

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator
 
-from .._group import Group
+from ..common.group import Group
 from . import rule, warmup
 from .diagnostics import Readout
 from .probe import Probe, Reading

@@ -5,7 +5,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from .._group import Group
+from ..common.group import Group
 from . import rows as row_tools
 from . import warmup
 from .backends.base import Scaling

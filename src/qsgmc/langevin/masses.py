@@ -9,9 +9,9 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from .. import _noise as noise
-from .._group import Group
-from .._precision import widest
+from ..common import noise
+from ..common.group import Group
+from ..common.precision import widest
 from ..mass import Fixed, LogNormal, Mass, Mixture, shape_of
 
 _STANDARD = NormalDist()

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _prior_terms as prior_terms
-from .._distributed import Shards, is_sharded, local_part, whole
-from .._group import Group
-from .._precision import working
+from ..common import prior_terms
+from ..common.distributed import Shards, is_sharded, local_part, whole
+from ..common.group import Group
+from ..common.precision import working
 from ..priors import PowerLaw, Prior, power_law, spares
 from .backends.base import Slot
 from .rows import Entry

@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 import torch
 from torch import Tensor
 
-from .. import _memory as memory
-from .._distributed import Shards, local, local_part, whole
-from .._group import Group
-from .._precision import widest
+from ..common import memory
+from ..common.distributed import Shards, local, local_part, whole
+from ..common.group import Group
+from ..common.precision import widest
 from ..priors import needs_start, spares
 from . import masses, warmup
 from . import state as tensor_state

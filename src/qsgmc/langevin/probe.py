@@ -11,9 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._distributed import local
-from .._group import Group
-from .._precision import widest
+from ..common.distributed import local
+from ..common.group import Group
+from ..common.precision import widest
 from . import masses, rule, warmup
 from .members import Member, Members
 from .warmup import Tuning

@@ -10,8 +10,8 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from .._group import Group
-from .._precision import widest
+from ..common.group import Group
+from ..common.precision import widest
 from .elementwise import Values
 
 Row: TypeAlias = list[float] | Tensor

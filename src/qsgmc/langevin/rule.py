@@ -24,7 +24,7 @@ and the kernel compiles them as they stand. After a warm-up, `warmup.py` scales 
 import math
 from typing import NamedTuple
 
-from .._group import Group
+from ..common.group import Group
 from .elementwise import Values, at_least, at_most, exp, expm1, sqrt, tanh
 
 # A negative friction heats. A very light mass must not turn that into an explosion.

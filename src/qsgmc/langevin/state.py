@@ -6,11 +6,11 @@ from typing import TypedDict, cast
 import torch
 from torch import Tensor
 
-from .. import _memory as memory
-from .._checks import restored
-from .._distributed import is_sharded, local
-from .._group import Group
-from .._precision import working
+from ..common import memory
+from ..common.checks import restored
+from ..common.distributed import is_sharded, local
+from ..common.group import Group
+from ..common.precision import working
 from ..priors import needs_start
 from . import masses, warmup
 from .rows import Entry, Rows

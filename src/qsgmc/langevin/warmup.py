@@ -14,7 +14,7 @@ import enum
 import math
 from typing import NamedTuple
 
-from .._group import Group
+from ..common.group import Group
 from ..priors import power_law
 from .elementwise import Values, at_least, at_most, exp
 from .rule import has_thermostat, tau_of

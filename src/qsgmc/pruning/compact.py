@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, fx, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from .._distributed import is_sharded
+from ..common.distributed import is_sharded
 from ..draws.models import unwrap
 from .cuts import Cuts
 from .graph import Call, Record, reason, trace

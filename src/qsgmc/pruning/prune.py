@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.weight_norm import WeightNorm
 
-from .._checks import integer, real
-from .._distributed import is_sharded
-from .._strength import THRESHOLD
+from ..common.checks import integer, real
+from ..common.distributed import is_sharded
+from .strength import THRESHOLD
 from .survivors import Use, find_uses, keep_only, restore
 
 Model = TypeVar("Model", bound=nn.Module)

@@ -14,10 +14,10 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT, StateDict
 from torch.utils.hooks import RemovableHandle
 
-from .. import _noise as noise
-from .._checks import warn
-from .._distributed import ProcessGroupChoice, Ranks, running
-from .._group import Group
+from ..common import noise
+from ..common.checks import warn
+from ..common.distributed import ProcessGroupChoice, Ranks, running
+from ..common.group import Group
 from ..mass import Fixed, shape_of
 from ..priors import needs_start
 from . import checkpoint

@@ -7,8 +7,8 @@ writes, and fails on any that the checkpoint lacks. So a sampler that uses none 
 from collections.abc import Mapping
 from typing import cast
 
-from .._checks import readable_format, same
-from .._group import Group
+from ..common.checks import readable_format, same
+from ..common.group import Group
 from .stored_values import adopt, decode, encode
 
 FORMAT = 2

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import StateDict
 
-from .._distributed import is_sharded
-from .._group import Group
+from ..common.distributed import is_sharded
+from ..common.group import Group
 from ..langevin import state as tensor_state
 from ..langevin import warmup
 from ..langevin.choice import Choice

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import boolean, integer, real
+from ..common.checks import boolean, integer, real
 from ..mass import Fixed, Mass
 from ..priors import Prior
 

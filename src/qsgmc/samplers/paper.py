@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._checks import warn
-from .._group import Group
-from .._precision import exact
+from ..common.checks import warn
+from ..common.group import Group
+from ..common.precision import exact
 from ..hamiltonian import leapfrog
 from ..hamiltonian.leapfrog import Point
 from ..hamiltonian.potential import Potential

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import StateDict
 
-from .. import _noise as noise
-from .._checks import restored
-from .._distributed import is_sharded
-from .._group import Group
+from ..common import noise
+from ..common.checks import restored
+from ..common.distributed import is_sharded
+from ..common.group import Group
 from ..hamiltonian import metric
 from ..hamiltonian.leapfrog import Point
 from ..hamiltonian.potential import Potential

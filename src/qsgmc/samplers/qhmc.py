@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._checks import warn
-from .._distributed import ProcessGroupChoice
-from .._group import Group
-from .._precision import exact
+from ..common.checks import warn
+from ..common.distributed import ProcessGroupChoice
+from ..common.group import Group
+from ..common.precision import exact
 from ..hamiltonian import leapfrog, warmup
 from ..hamiltonian.leapfrog import Point
 from ..hamiltonian.potential import Potential

@@ -2,8 +2,8 @@
 
 from torch.optim.optimizer import ParamsT
 
-from .._distributed import ProcessGroupChoice
-from .._group import Fused
+from ..common.distributed import ProcessGroupChoice
+from ..common.group import Fused
 from ..mass import Fixed, LogNormal, Mass
 from ..priors import Prior
 from .minibatch import MinibatchSampler

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .. import mass, priors
-from .._plugins import descendants
+from ..common.plugins import descendants
 from ..mass import Mass, Mixture
 from ..priors import Normal, OnWeights, Prior
 

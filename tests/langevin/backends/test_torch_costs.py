@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 from torchvision.models import resnet50
 
 from qsgmc import QSGNHT
-from qsgmc import _noise as noise
+from qsgmc.common import noise
 from qsgmc.mass import LogNormal
 from qsgmc.priors import Lp, Normal
 

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from ..._plugins import implementations
+from ...common.plugins import implementations
 from ..chunks import Chunk
 from ..layout import Draw, Layout
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ... import _memory as memory
+from ...common import memory
 from .base import Slot, refuse_if_freed
 
 TENSORS = ("weights", "momentum", "master", "centre", "mask", "squares", "spare")

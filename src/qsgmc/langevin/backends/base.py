@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
-from ..._memory import is_freed
+from ...common.memory import is_freed
 from ...priors import PowerLaw
 from ..rows import Entry, Row, Rows
 from ..rule import Pace

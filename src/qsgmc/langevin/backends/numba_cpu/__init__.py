@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .... import _memory as memory
+from ....common import memory
 from ....priors import PowerLaw
 from ...rows import Row, Rows
 from ...rule import Pace

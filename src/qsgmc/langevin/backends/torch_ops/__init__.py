@@ -6,9 +6,8 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from .... import _memory as memory
-from .... import _noise as noise
-from ...._precision import working
+from ....common import memory, noise
+from ....common.precision import working
 from ....priors import PowerLaw
 from ... import rule
 from ...elementwise import Values

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .... import _noise as noise
+from ....common import noise
 
 # On a CPU, torch.randn costs more than the rest of a step. From this many values on, that repays a compiled loop.
 _COMPILED_FROM = 2**16

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .... import _memory as memory
-from ...._precision import widest
+from ....common import memory
+from ....common.precision import widest
 from ...elementwise import Values
 from ...rows import Row
 

@@ -9,16 +9,16 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._checks import SamplerWarning
-from ..draws.collector import SampleCollector
-from ..draws.predict import predict
-from ..draws.samples import size_of
-from ..mass import LogNormal
-from ..priors import Normal, Prior
-from ..pruning.prune import prune
-from ..samplers.base import Sampler
-from ..samplers.paper import PaperQSGNHT
-from ..samplers.sgmcmc import QSGNHT, SGHMC, SGLD, SGNHT
+from ...common.checks import SamplerWarning
+from ...draws.collector import SampleCollector
+from ...draws.predict import predict
+from ...draws.samples import size_of
+from ...mass import LogNormal
+from ...priors import Normal, Prior
+from ...samplers.base import Sampler
+from ...samplers.paper import PaperQSGNHT
+from ...samplers.sgmcmc import QSGNHT, SGHMC, SGLD, SGNHT
+from ..prune import prune
 from .config import Config
 from .data import Split
 from .feed import Feed, hold_out

@@ -10,9 +10,9 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from .._checks import readable_format
-from .._files import write_atomically
-from ..draws.tensor_file import checksum
+from ...common.checks import readable_format
+from ...common.files import write_atomically
+from ...draws.tensor_file import checksum
 from .records import Stored
 
 # Format 2 adds the schedule's state.

@@ -7,8 +7,8 @@ from typing import cast
 import torch
 from tqdm.auto import tqdm
 
-from .._files import read_json, write_atomically, write_json
-from ..draws.tensor_file import checksum
+from ...common.files import read_json, write_atomically, write_json
+from ...draws.tensor_file import checksum
 from . import checkpoint, data, exports, report
 from .config import Config, differences, from_table
 from .records import Result, Stored, Timing

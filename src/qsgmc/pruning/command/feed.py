@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .. import _noise as noise
+from ...common import noise
 from .config import Config
 from .data import SIDE, Split
 from .network import NETWORKS, normalise

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .priors import Prior, centred, slope
+from ..priors import Prior, centred, slope
 
 
 def _each_chain(

@@ -8,8 +8,8 @@ from dataclasses import Field, asdict, dataclass, field, fields, is_dataclass, r
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar, cast
 
-from .._checks import integer, readable_format, real
-from .._toml import read_toml
+from ...common.checks import integer, readable_format, real
+from ...common.toml import read_toml
 from .data import DATASETS
 from .network import NETWORKS
 from .records import Table

@@ -6,7 +6,7 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
-from ._checks import readable_format
+from .checks import readable_format
 
 PARTIAL = ".partial"
 

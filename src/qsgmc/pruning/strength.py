@@ -7,10 +7,10 @@ from typing import NamedTuple, TypedDict
 import torch
 from torch import Tensor
 
-from ._distributed import Shards, local, local_part, whole
-from ._group import Group
-from ._precision import working
-from .priors import GroupLp, OnWeights, Prior
+from ..common.distributed import Shards, local, local_part, whole
+from ..common.group import Group
+from ..common.precision import working
+from ..priors import GroupLp, OnWeights, Prior
 
 # A weight below this counts as gone.
 THRESHOLD = 0.01

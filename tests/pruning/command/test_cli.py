@@ -18,12 +18,12 @@ from safetensors import safe_open
 from safetensors.torch import load_file
 from torch.utils.flop_counter import FlopCounterMode
 
-from qsgmc.benchmark import checkpoint, job
-from qsgmc.benchmark import data as datasets
-from qsgmc.benchmark.config import SAMPLERS, Config, from_table, read_config
-from qsgmc.benchmark.network import LeNet5, Network
-from qsgmc.benchmark.training import Run
 from qsgmc.cli import main
+from qsgmc.pruning.command import checkpoint, job
+from qsgmc.pruning.command import data as datasets
+from qsgmc.pruning.command.config import SAMPLERS, Config, from_table, read_config
+from qsgmc.pruning.command.network import LeNet5, Network
+from qsgmc.pruning.command.training import Run
 
 SHORT = "# Größe\n[sparsify]\nbatches = 60\n[prune]\nkeep = 20000\n[sample]\nbatches = 30\ndraws = 5\n"
 IMAGES, LABELS = "train-images-idx3-ubyte", "train-labels-idx1-ubyte"

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from qsgmc.benchmark.network import NETWORKS, Network, score
+from qsgmc.pruning.command.network import NETWORKS, Network, score
 
 
 def test_scores():

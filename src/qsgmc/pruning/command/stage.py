@@ -2,9 +2,9 @@
 
 from torch.optim import Optimizer
 
-from .._strength import Shape
-from ..priors import GroupLp
-from ..schedules import Sparsify
+from ...priors import GroupLp
+from ..sparsify import Sparsify
+from ..strength import Shape
 from .config import Config
 from .network import Classifier
 

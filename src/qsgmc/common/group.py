@@ -4,8 +4,8 @@ from typing import Literal, TypeAlias, TypedDict
 
 from torch import Tensor
 
-from .mass import Mass
-from .priors import Prior
+from ..mass import Mass
+from ..priors import Prior
 
 Fused: TypeAlias = bool | Literal["triton"] | None
 

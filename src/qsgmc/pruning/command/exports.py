@@ -10,7 +10,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from ..pruning.compact import compact
+from ..compact import compact
 from .network import NETWORKS, normalise
 from .records import Cost, Costs, Timing
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._precision import widest
+from .precision import widest
 
 _MASK = 2**64 - 1
 _ODD_STRIDE = 0x9E3779B97F4A7C15
