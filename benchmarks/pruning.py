@@ -17,7 +17,7 @@ from qsgmc.pruning.command import data, exports
 from qsgmc.pruning.command.config import Config, read_config
 from qsgmc.pruning.command.feed import Feed, hold_out
 from qsgmc.pruning.command.network import Network, score
-from qsgmc.pruning.command.training import Run
+from qsgmc.pruning.command.training import PruningRun
 from qsgmc.pruning.strength import trapezoid
 
 from .harness import CONFIGS, Bench
@@ -30,7 +30,7 @@ Scores = dict[str, Any]
 
 
 def with_sampler(config: Config, splits: Splits, model_file: Path | None = None) -> Scores:
-    run = Run(config, *splits, CPU)
+    run = PruningRun(config, *splits, CPU)
     try:
         while run.done < run.total:
             run.advance()

@@ -79,7 +79,7 @@ def test_a_new_backend_needs_no_edit_elsewhere():
 
 def test_a_new_store_needs_no_edit_elsewhere():
     class Twice(MemoryStore):
-        rank = 0
+        priority = 0
 
         @classmethod
         def takes(cls, destination):

@@ -7,7 +7,7 @@ import torch
 from helpers import ENV, assert_same, python, sample
 from torch.distributions import Gamma, MultivariateNormal, Poisson, constraints
 
-from qsgmc.inference.chain import Chain
+from qsgmc.inference.chain import MarkovKernel
 from qsgmc.mass import LogNormal, Mixture
 from qsgmc.priors import Lp, Normal
 
@@ -87,7 +87,7 @@ def test_a_branch_is_followed_and_one_line_says_why_it_is_slow(compile, line):
 @pytest.mark.filterwarnings("ignore::qsgmc.SamplerWarning")
 @pytest.mark.parametrize("paths", [1, 30])
 def test_a_trace_that_goes_stale_is_noticed_and_its_draws_are_made_again(paths, monkeypatch):
-    centre, honest = [0], Chain.advance
+    centre, honest = [0], MarkovKernel.advance
 
     def changing(v):
         return -((v["x"] - centre[0]) ** 2)
@@ -96,7 +96,7 @@ def test_a_trace_that_goes_stale_is_noticed_and_its_draws_are_made_again(paths, 
         centre[0] = 3 if state.paths >= paths - 1 else centre[0]
         return honest(chain, state, 1)
 
-    monkeypatch.setattr(Chain, "advance", advance)
+    monkeypatch.setattr(MarkovKernel, "advance", advance)
     options = SHORT | {"draws": 30}
     with pytest.warns(UserWarning, match="disagrees with its trace"):
         found = sample(changing, {"x": 0.0}, **options)

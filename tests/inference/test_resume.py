@@ -42,7 +42,7 @@ def test_a_saved_run_goes_on_as_an_unbroken_one(options, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("call", [1, 12, 30, 50, 52])
 def test_ctrl_c_carries_the_draws_and_the_same_call_finishes_the_run(call, monkeypatch, tmp_path):
-    whole, honest, calls = run(draws=150), chain.Chain.advance, []
+    whole, honest, calls = run(draws=150), chain.MarkovKernel.advance, []
 
     def advance(*arguments):
         calls.append(result := honest(*arguments))
@@ -50,7 +50,7 @@ def test_ctrl_c_carries_the_draws_and_the_same_call_finishes_the_run(call, monke
             raise KeyboardInterrupt
         return result
 
-    monkeypatch.setattr(chain.Chain, "advance", advance)
+    monkeypatch.setattr(chain.MarkovKernel, "advance", advance)
     with pytest.raises(KeyboardInterrupt) as caught:
         run(draws=150)
     (held := caught.value.samples).save(tmp_path)

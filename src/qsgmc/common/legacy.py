@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from types import ModuleType
 
 _PACKAGE = __name__.rsplit(".", 2)[0]
 _MOVED_MODULES = {
@@ -14,8 +15,20 @@ _MOVED_MODULES = {
     "_distributed": "common.distributed",
     "_strength": "pruning.strength",
 }
+# The module, the old name and the new one.
+_RENAMED_CLASSES = [
+    ("draws.samples", "_Run", "_ChunkSeries"),
+    ("pruning.strength", "Steering", "StrengthController"),
+    ("samplers.base", "Chain", "SamplerView"),
+]
+
+
+def _module(name: str) -> ModuleType:
+    return importlib.import_module(f"{_PACKAGE}.{name}")
 
 
 def register() -> None:
     for old, new in _MOVED_MODULES.items():
-        sys.modules[f"{_PACKAGE}.{old}"] = importlib.import_module(f"{_PACKAGE}.{new}")
+        sys.modules[f"{_PACKAGE}.{old}"] = _module(new)
+    for module, old, new in _RENAMED_CLASSES:
+        setattr(_module(module), old, getattr(_module(module), new))

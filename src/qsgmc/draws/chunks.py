@@ -49,7 +49,7 @@ class MemoryChunk:
         return self.tensors[key]
 
 
-class Filling:
+class ChunkCapacity:
     """Counts the draws that go into a chunk. A tensor that has not changed is the same object in the next draw."""
 
     def __init__(self, first: Draw) -> None:
@@ -75,11 +75,11 @@ class LooseChunk:
     @classmethod
     def cut(cls, draws: Iterable[Draw]) -> list["LooseChunk"]:
         found: list[LooseChunk] = []
-        filling = None
+        capacity = None
         for draw in draws:
-            if filling is None or not filling.takes(draw):
+            if capacity is None or not capacity.takes(draw):
                 found.append(cls([]))
-                filling = Filling(draw)
+                capacity = ChunkCapacity(draw)
             found[-1].draws.append(draw)
         return found
 

@@ -11,7 +11,7 @@ from torch.optim.optimizer import StateDict
 from ..common import noise
 from ..common.checks import integer, readable_format, warn
 from ..common.distributed import whole
-from ..samplers.base import Chain, Sampler
+from ..samplers.base import Sampler, SamplerView
 from . import chunks
 from .layout import DRAWS, STATS, Draw, Layout, layout_of, without_stats
 from .models import chain_tensors, loose_pad_rows, named_tensors, plain_name, unwrap
@@ -85,8 +85,8 @@ class SampleCollector:
             weakref.finalize(self, hook.remove)
 
     @property
-    def _chain(self) -> Chain:
-        return Chain(self._sampler)
+    def _chain(self) -> SamplerView:
+        return SamplerView(self._sampler)
 
     def __getstate__(self) -> StateDict:
         return {**self.__dict__, "_hooks": bool(self._hooks)}

@@ -10,6 +10,8 @@ from torch.utils.data import DataLoader
 
 
 class Call(NamedTuple):
+    """The arguments of one call of a model."""
+
     args: tuple[object, ...]
     kwargs: dict[str, object]
 

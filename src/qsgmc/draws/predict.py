@@ -13,7 +13,7 @@ from . import feeds
 from .feeds import Call
 from .models import unwrap
 from .runner import Runner, Values, unstacked
-from .samples import Part, Samples, each_part, shapes_of, size_of
+from .samples import DrawBlock, Samples, each_block, shapes_of, size_of
 
 Transform = Callable[..., Tensor]
 # Seconds of work before a progress bar shows.
@@ -68,26 +68,26 @@ class _Job:
         return [torch.cat(parts, axis) for parts in zip(*found, strict=True)]
 
     def _outputs(self, call: Call, bar: tqdm) -> Iterator[_Outputs]:
-        for part in each_part(self.samples):
-            for chain in range(part.chains.start, part.chains.stop):
-                first = part.draws.start
-                while first < part.draws.stop:
-                    yield _Outputs(chain, first, values := self._some(part, chain, first, call))
+        for block in each_block(self.samples):
+            for chain in range(block.chains.start, block.chains.stop):
+                first = block.draws.start
+                while first < block.draws.stop:
+                    yield _Outputs(chain, first, values := self._some(block, chain, first, call))
                     first += len(values)
                     bar.update(len(values))
 
-    def _some(self, part: Part, chain: int, first: int, call: Call) -> Tensor:
-        runner, row, start = self._runner, chain - part.chains.start, first - part.draws.start
-        count = min(runner.together or 1, part.draws.stop - first)
+    def _some(self, block: DrawBlock, chain: int, first: int, call: Call) -> Tensor:
+        runner, row, start = self._runner, chain - block.chains.start, first - block.draws.start
+        count = min(runner.together or 1, block.draws.stop - first)
         shared, stacked = {}, {}
-        for name, draws in part.tensors.items():
+        for name, draws in block.tensors.items():
             if draws.shape[1] > 1:
                 stacked[name] = draws[row, start : start + count].to(runner.tensors[name], copy=True)
                 continue
             if (held := self._still.get(name)) is None or held[0] is not draws or held[1] != chain:
                 held = self._still[name] = draws, chain, draws[row, 0].to(runner.tensors[name], copy=True)
             shared[name] = held[2]
-        if runner.together is None and stacked and self._data is None and part.draws.stop - first > 8:
+        if runner.together is None and stacked and self._data is None and block.draws.stop - first > 8:
             runner.try_together(shared, stacked, call)
         if count > 1 and stacked:
             found = runner.many(shared, stacked, call)

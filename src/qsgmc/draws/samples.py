@@ -19,7 +19,7 @@ from .writer import ChunkWriter
 _MOST_COPIES = 2**30
 
 
-class Part(NamedTuple):
+class DrawBlock(NamedTuple):
     """Some draws of some chains. A tensor with one draw stands for all `draws`."""
 
     chains: slice
@@ -28,14 +28,14 @@ class Part(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Run:
+class _ChunkSeries:
     """Some chains' chunks, of which only the last `count` draws are shown."""
 
     parts: list[Chunk]
     count: int
 
     @classmethod
-    def newest(cls, parts: list[Chunk], limit: int | None) -> "_Run":
+    def newest(cls, parts: list[Chunk], limit: int | None) -> "_ChunkSeries":
         total = sum(part.count for part in parts)
         return cls(parts, min(total, limit or total))
 
@@ -69,10 +69,10 @@ class Samples(Mapping[str, Tensor]):
         self._layout = layout.layout_of(
             {key: v.new_empty(len(v), *v.shape[2:], device="meta") for key, v in tensors.items()}
         )
-        self._runs = [_Run.newest([MemoryChunk(tensors)], None)]
+        self._runs = [_ChunkSeries.newest([MemoryChunk(tensors)], None)]
 
     @classmethod
-    def _of(cls, layout: Layout, runs: list[_Run]) -> "Samples":
+    def _of(cls, layout: Layout, runs: list[_ChunkSeries]) -> "Samples":
         samples = cls.__new__(cls)
         samples._layout, samples._runs = layout, runs
         return samples
@@ -84,7 +84,7 @@ class Samples(Mapping[str, Tensor]):
     def _size(self) -> tuple[int, int]:
         return next(iter(self._layout.values()))[1][0], self._runs[0].count
 
-    def _parts(self, keys: list[str], start: int, stop: int) -> Iterator[Part]:
+    def _parts(self, keys: list[str], start: int, stop: int) -> Iterator[DrawBlock]:
         """A chunk at a time. A tensor that has not changed since the last part is the same object."""
         chains = slice(0, 0)
         for run in self._runs:
@@ -97,7 +97,7 @@ class Samples(Mapping[str, Tensor]):
                         found = chunk.read(key, layout.dtype_of(self._layout, key))
                         tensors[key] = found if sources[key] else found[:, within]
                 chains = slice(chain, chain + len(tensors[keys[0]]))
-                yield Part(chains, draws, tensors)
+                yield DrawBlock(chains, draws, tensors)
 
     def _read(self, key: str, start: int = 0, stop: int | None = None) -> Tensor:
         shape, stop = self._layout[key][1], self._size[1] if stop is None else stop
@@ -157,7 +157,7 @@ class Samples(Mapping[str, Tensor]):
         """Open a folder written by `save` or by a collector, even one that was killed or is still running."""
         folder = Path(directory).absolute()
         manifest, state = layout.read_manifest(folder), chain_state.read(folder)
-        run = _Run.newest(list(chunks.open_chunks(folder, manifest)), manifest["max_samples"])
+        run = _ChunkSeries.newest(list(chunks.open_chunks(folder, manifest)), manifest["max_samples"])
         samples = cls._of(manifest["layout"], [run])
         samples._state = state
         return samples
@@ -207,7 +207,7 @@ def _shortened(draws: Tensor) -> Tensor:
 
 
 def from_chunks(layout: Layout, parts: list[Chunk], max_samples: int | None) -> Samples:
-    return Samples._of(layout, [_Run.newest(parts, max_samples)])
+    return Samples._of(layout, [_ChunkSeries.newest(parts, max_samples)])
 
 
 def resumable(draws: Mapping[str, Tensor], stats: Mapping[str, Tensor], state: dict[str, Tensor]) -> Samples:
@@ -230,7 +230,7 @@ def shapes_of(samples: Samples) -> dict[str, tuple[int, ...]]:
     return {name: samples._layout[DRAWS + name][1][1:] for name in samples}
 
 
-def each_part(samples: Samples) -> Iterator[Part]:
+def each_block(samples: Samples) -> Iterator[DrawBlock]:
     """All draws by name, with one chunk in memory at a time."""
     for part in samples._parts([DRAWS + name for name in samples], 0, samples._size[1]):
         yield part._replace(tensors={key.removeprefix(DRAWS): value for key, value in part.tensors.items()})

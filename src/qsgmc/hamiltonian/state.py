@@ -5,7 +5,7 @@ from typing import TypedDict
 from torch import Tensor
 
 
-class Tuning(TypedDict, total=False):
+class PathTuning(TypedDict, total=False):
     """What warm-up has learned. Its tensors are float64."""
 
     paths: int
@@ -55,7 +55,7 @@ Stats = TypedDict(
 )
 
 
-class PathState(Tuning, Stats, total=False):
+class PathState(PathTuning, Stats, total=False):
     """All but `centre` belongs to the chain, and is kept with one parameter."""
 
     # This parameter's first weights, under a prior that is centred on them.

@@ -1,4 +1,4 @@
-"""QHMC's warm-up, as functions over its `Tuning`. They replace its tensors, and never write into them.
+"""QHMC's warm-up, as functions over its `PathTuning`. They replace its tensors, and never write into them.
 
 1. Search (the first 40%). Unit mass, a step size for each chain, and a preconditioner renewed every few paths
    from the differences between successive draws. Any path that goes far downhill is taken. Chains left far
@@ -16,7 +16,7 @@ from torch import Tensor
 from ..common.precision import exact
 from . import low_rank, preconditioner
 from .leapfrog import Path, Place, Point
-from .state import Tuning
+from .state import PathTuning
 
 TARGET_ACCEPTANCE = 0.7
 # The length of a path, in standard deviations of the widest direction.
@@ -28,7 +28,7 @@ _SEARCH_STEPS = 8
 _SEARCH_END, _WINDOW_ENDS, _RESCUES = 0.4, (0.48, 0.6, 0.85), (0.25, 0.4)
 
 
-def start(chains: int, size: int, paths: int, like: Tensor) -> Tuning:
+def start(chains: int, size: int, paths: int, like: Tensor) -> PathTuning:
     """The state before the first path. `like` is a float64 tensor on the right device."""
     dense = 1 < size <= MAX_DENSE and chains * paths >= 20 * size
     factor = like.new_ones(size).diag() if dense else like.new_ones(size)
@@ -53,7 +53,7 @@ def start(chains: int, size: int, paths: int, like: Tensor) -> Tuning:
     }
 
 
-def is_searching(tuning: Tuning, total: int) -> bool:
+def is_searching(tuning: PathTuning, total: int) -> bool:
     return tuning["paths"] < int(_SEARCH_END * total)
 
 
@@ -67,7 +67,7 @@ def energy_range(point: Point | Place) -> float:
 
 
 def update(
-    tuning: Tuning,
+    tuning: PathTuning,
     total: int,
     before: Point | Place,
     after: Point | Place,
@@ -109,7 +109,7 @@ def update(
     tuning["steps"] = max(2, round(min(tuning["duration"] / max(stride, 1e-300), MAX_STEPS)))
 
 
-def _adapt_step(tuning: Tuning, acceptance: Tensor, target: float) -> None:
+def _adapt_step(tuning: PathTuning, acceptance: Tensor, target: float) -> None:
     """Robbins-Monro, with a gain that falls more slowly while the acceptance is far off."""
     error = acceptance.mean().item() - target
     # Near 1 the acceptance hardly answers to the step.
@@ -118,7 +118,7 @@ def _adapt_step(tuning: Tuning, acceptance: Tensor, target: float) -> None:
     tuning["adapted"] += abs(error) < 0.28 or len(acceptance) < 4
 
 
-def _add_differences(tuning: Tuning, moves: Tensor, changes: Tensor) -> None:
+def _add_differences(tuning: PathTuning, moves: Tensor, changes: Tensor) -> None:
     # Far from the mode one path can outweigh all others, so each is scaled down to the size of a thermal move.
     weights = ((moves * changes).abs().sum(1, keepdim=True) / moves.shape[1]).clamp_min(1).rsqrt()
     tuning["positions"] = tuning["positions"] + preconditioner.scatter(
@@ -131,7 +131,7 @@ def _add_differences(tuning: Tuning, moves: Tensor, changes: Tensor) -> None:
     tuning["count"] += 1
 
 
-def _add_draws(tuning: Tuning, positions: Tensor, gradients: Tensor) -> None:
+def _add_draws(tuning: PathTuning, positions: Tensor, gradients: Tensor) -> None:
     """Welford's update around each chain's own mean, so that separate modes do not pass for one wide one."""
     tuning["count"] += 1
     count, factor = tuning["count"], tuning["factor"]
@@ -154,7 +154,7 @@ def _add_draws(tuning: Tuning, positions: Tensor, gradients: Tensor) -> None:
         tuning["widest"] = direction / direction.norm()
 
 
-def _end_learning_window(tuning: Tuning, last: bool) -> None:
+def _end_learning_window(tuning: PathTuning, last: bool) -> None:
     draws = len(tuning["log_step"]) * (tuning["count"] - 1)
     old, covariance, variance = tuning["factor"], tuning["positions"] / draws, tuning["widest_variance"] / draws
     _renew(tuning, (1.5 if last else 3) * preconditioner.diagonal(covariance).sqrt(), None)
@@ -172,7 +172,7 @@ def _end_learning_window(tuning: Tuning, last: bool) -> None:
     tuning["adapted"] = min(tuning["adapted"], 10 if last else 0)
 
 
-def with_low_rank(tuning: Tuning) -> Tuning:
+def with_low_rank(tuning: PathTuning) -> PathTuning:
     """A new `tuning` that also learns a `LowRank`, if its factor is diagonal."""
     factor = tuning["factor"]
     if factor.ndim == 2 or len(factor) == 1 or not low_rank.rows_to_keep(len(factor)):
@@ -181,11 +181,11 @@ def with_low_rank(tuning: Tuning) -> Tuning:
     return {**tuning, "position_rows": rows, "gradient_rows": rows, "directions": rows.T, "gains": rows[:, 0]}
 
 
-def low_rank_of(tuning: Tuning) -> low_rank.LowRank | None:
+def low_rank_of(tuning: PathTuning) -> low_rank.LowRank | None:
     return low_rank.LowRank(tuning["directions"], tuning["gains"]) if len(tuning.get("gains", ())) else None
 
 
-def _renew_low_rank(tuning: Tuning, old: Tensor, variance: float, last: bool) -> float:
+def _renew_low_rank(tuning: PathTuning, old: Tensor, variance: float, last: bool) -> float:
     """Returns the variance of the widest direction that is left, which under the diagonal alone is `variance`."""
     rows, earlier = (tuning["position_rows"], tuning["gradient_rows"]), low_rank_of(tuning)
     positions, gradients = preconditioner.whiten(tuning["factor"], *rows)
@@ -200,7 +200,7 @@ def _renew_low_rank(tuning: Tuning, old: Tensor, variance: float, last: bool) ->
     return after * max(before / after, 1.0) ** (0.25 if last else 0.5)
 
 
-def _renew(tuning: Tuning, largest: Tensor, lr: float | None) -> None:
+def _renew(tuning: PathTuning, largest: Tensor, lr: float | None) -> None:
     """End a window. In the search, where `lr` is given, the step sizes follow the preconditioner at once."""
     old, positions, gradients = tuning["factor"], tuning["positions"], tuning["gradients"]
     shrinkage = min(0.1 * len(old) / (tuning["count"] * len(tuning["log_step"])), 1.0)
@@ -217,13 +217,13 @@ def _renew(tuning: Tuning, largest: Tensor, lr: float | None) -> None:
     _forget_window(tuning)
 
 
-def _forget_window(tuning: Tuning) -> None:
+def _forget_window(tuning: PathTuning) -> None:
     for key in ("position_mean", "gradient_mean", "positions", "gradients", "reach", "widest_sum"):
         tuning[key] = torch.zeros_like(tuning[key])
     tuning["count"], tuning["widest_variance"] = 0, 0.0
 
 
-def rescue(tuning: Tuning, total: int, point: Point, temperature: float) -> tuple[Point, list[int]]:
+def rescue(tuning: PathTuning, total: int, point: Point, temperature: float) -> tuple[Point, list[int]]:
     """Move chains that are far behind to the place of others. Also return those of them that had come to rest.
 
     A chain at rest may have found a mode of its own, so the user must hear of it.

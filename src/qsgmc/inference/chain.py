@@ -9,7 +9,7 @@ from torch import Tensor
 from ..common import noise
 from ..hamiltonian import metric, warmup
 from ..hamiltonian.leapfrog import Place
-from ..hamiltonian.state import Tuning
+from ..hamiltonian.state import PathTuning
 from ..mass import Mass
 from . import rescue, thinning, transition
 from .engines import Eager
@@ -32,7 +32,7 @@ class ChainState(NamedTuple):
     # With those of the warm-up.
     paths: int
     place: Place
-    tuning: Tuning
+    tuning: PathTuning
     # Of the last paths before a rescue, as (path, chain, ...).
     energies: Tensor
     gradients: Tensor
@@ -56,7 +56,7 @@ class ChainState(NamedTuple):
         return cls(seed, paths, 0, place, tuning, place.energy[None][:0], place.gradient[None][:0], place.energy[:0])
 
 
-class Chain:
+class MarkovKernel:
     def __init__(self, engine: Eager, mass: Mass, target: float, like: Tensor) -> None:
         self.engine, self._target, self._table = engine, target, metric.MassTable(mass, like)
         self._watched = thinning.columns(engine.density.space)
@@ -113,7 +113,7 @@ class Chain:
             return state._replace(series=series)
         chains = len(self.engine.density.centres)  # the scouts have done their work
         steps, thin = thinning.lengthened(series, state.tuning["steps"])
-        tuning: Tuning = {**state.tuning, "log_step": state.tuning["log_step"][:chains], "steps": steps}
+        tuning: PathTuning = {**state.tuning, "log_step": state.tuning["log_step"][:chains], "steps": steps}
         place = Place(*(values[:chains] for values in state.place))
         return state._replace(place=place, tuning=tuning, series=series[:0], thin=thin)
 
@@ -147,7 +147,7 @@ class Chain:
         place, density = Place(*(values[source] for values in place)), self.engine.density
         if density.centres.numel():  # a chain's energy at another's place is not that one's
             place = Place(place.position, *density(place.position, density.centres_of(len(source))))
-        tuning: Tuning = {**state.tuning, "log_step": state.tuning["log_step"][source]}
+        tuning: PathTuning = {**state.tuning, "log_step": state.tuning["log_step"][source]}
         return state._replace(place=place, tuning=tuning, energies=energies[:0], gradients=gradients[:0])
 
     @staticmethod

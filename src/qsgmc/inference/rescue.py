@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..hamiltonian import preconditioner
-from ..hamiltonian.state import Tuning
+from ..hamiltonian.state import PathTuning
 
 # The shares of a warm-up at which chains are moved, and how many paths before each are looked at.
 _TIMES, WATCHED = (0.25, 0.4, 0.55, 0.75), 8
@@ -19,7 +19,7 @@ def paths_until(paths: int, total: int) -> float:
     return min((left for left in times if left >= 0), default=math.inf)
 
 
-def sources(tuning: Tuning, energies: Tensor, gradients: Tensor) -> Tensor:
+def sources(tuning: PathTuning, energies: Tensor, gradients: Tensor) -> Tensor:
     """For each chain, the one whose place it takes. The first axis of both tensors runs over the last paths."""
     chains, size = gradients.shape[1:]
     energy, log_step = energies.mean(0), tuning["log_step"]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..draws.samples import Samples, state_of
 from ..hamiltonian.leapfrog import Place
-from ..hamiltonian.state import Tuning
+from ..hamiltonian.state import PathTuning
 from .chain import ChainState
 from .log_density import LogDensity
 
@@ -41,7 +41,7 @@ class Resumption(NamedTuple):
         tuning = {name.removeprefix(_TUNING): value for name, value in found.items() if name.startswith(_TUNING)}
         try:
             place = Place(*(found[name] for name in Place._fields))  # type: ignore[arg-type]
-            found |= {"place": place, "tuning": cast(Tuning, tuning), "seed": found["seed"] + 2**63}  # type: ignore[dict-item]
+            found |= {"place": place, "tuning": cast(PathTuning, tuning), "seed": found["seed"] + 2**63}  # type: ignore[dict-item]
             state = ChainState(*(found[name] for name in ChainState._fields))  # type: ignore[arg-type]
             return cls(state, *(found[name] for name in cls._fields[1:]))  # type: ignore[arg-type]
         except KeyError as error:

@@ -9,19 +9,22 @@ from tqdm.auto import tqdm
 from ..common.checks import warn
 from ..mass import Mass
 from . import engines
-from .chain import Chain, ChainState
+from .chain import ChainState, MarkovKernel
 
 # A trace is checked a few times early on, then after this many paths or draws, and at the end.
 _CHECK_EVERY = 100
 _STATS = ("acceptance_rate", "diverging", "energy", "n_steps")
 
 
-class Run:
+class SamplingRun:
     """Whenever it stops, `state` is whole, and the first `count` draws are those that led to it."""
 
     def __init__(self, engine: engines.Eager, mass: Mass, target: float, state: ChainState, draws: int) -> None:
         self.state, self._start, self.untrusted = state, state, False
-        self._chain, self._first = Chain(engine, mass, target, state.place.position), max(state.turns, state.warmup)
+        self._kernel, self._first = (
+            MarkovKernel(engine, mass, target, state.place.position),
+            max(state.turns, state.warmup),
+        )
         self.end, (chains, size) = self._first + draws, engine.density.space.start.shape
         dtype = functools.reduce(torch.promote_types, (v.start.dtype for v in engine.density.space.variables))
         self._positions = torch.empty(draws, chains, size, dtype=dtype, device="cpu")
@@ -37,7 +40,7 @@ class Run:
 
     def stats(self) -> dict[str, Tensor]:
         found = dict(zip(_STATS, self._stats[: self.count].permute(1, 2, 0), strict=True))
-        step_size = self._chain.step_size(self.state).cpu()[: self._stats.shape[2], None].expand(-1, self.count)
+        step_size = self._kernel.step_size(self.state).cpu()[: self._stats.shape[2], None].expand(-1, self.count)
         return found | {
             "diverging": found["diverging"].bool(),
             "n_steps": found["n_steps"].long(),
@@ -50,7 +53,7 @@ class Run:
                 self._advance(bar)
             except engines.Disagreement as failure:
                 # Any path so far may have been decided on wrong energies.
-                self._chain.engine = engines.fall_back(density := self._chain.engine.density, failure)
+                self._kernel.engine = engines.fall_back(density := self._kernel.engine.density, failure)
                 place = self._start.place
                 energy, gradient = density(place.position, density.centres_of(len(place.energy)))
                 self.state = self._start._replace(place=place._replace(energy=energy, gradient=gradient))
@@ -58,7 +61,7 @@ class Run:
                 bar.reset()
                 bar.update(self.state.turns)
                 self._advance(bar)
-        if type(self._chain.engine) is engines.Eager:
+        if type(self._kernel.engine) is engines.Eager:
             self._check_resolution()
 
     def _advance(self, bar: tqdm) -> None:
@@ -67,21 +70,21 @@ class Run:
             if state.turns in (self._start.turns, state.warmup):
                 bar.set_description("warm-up" if state.turns < state.warmup else "sampling")
             if state.turns < state.warmup:
-                state, _ = self._chain.advance(state, 1)
+                state, _ = self._kernel.advance(state, 1)
             else:
-                state, found = self._chain.draws(state, self.end - state.turns)
+                state, found = self._kernel.draws(state, self.end - state.turns)
                 rows = slice(self.count, state.turns - self._first)
                 self._positions[rows] = found["position"]
                 self._stats[rows] = torch.stack([found[name] for name in _STATS], 1)
             if state.turns >= min(due, self.end):
-                self._chain.engine.check(state.place, turn := turn + 1)
+                self._kernel.engine.check(state.place, turn := turn + 1)
                 due = state.turns + min(4**turn, _CHECK_EVERY)
             self.state, done = state, state.turns - self.state.turns
             bar.update(done)
 
     def _check_resolution(self) -> None:
         """A trace works in float64."""
-        dtype, size = self._chain.engine.density.dtype, self.state.place.energy.abs().max().item()
+        dtype, size = self._kernel.engine.density.dtype, self.state.place.energy.abs().max().item()
         if dtype.is_floating_point and dtype is not torch.float64 and (grain := size * torch.finfo(dtype).eps) > 0.25:
             warn(
                 f"An energy of {size:.3g} in {dtype} moves in steps of about {grain:.2g}, too coarse for the accept "

@@ -20,7 +20,7 @@ from . import engines, record, scouts, starts
 from .chain import ChainState
 from .log_density import LogDensity
 from .resumption import Resumption, going_on
-from .run import Run
+from .run import SamplingRun
 from .space import Space
 from .start_checks import first_place
 from .starts import Values
@@ -102,7 +102,7 @@ def sample(
             seed = int(torch.randint(2**63 - 1, (), device="cpu")) if seed is None else seed
             most = chains if density.obstacle and not isinstance(engine, engines.Traced) else most
             earlier = Resumption(ChainState.first(seed, warmup, place, most), 0, 0, False)
-        run = Run(engine, mass, target, earlier.state, earlier.undone if draws == earlier.asked else draws)
+        run = SamplingRun(engine, mass, target, earlier.state, earlier.undone if draws == earlier.asked else draws)
 
         def result(derived: record.Derived | None) -> Samples:
             undone = run.end - max(run.state.turns, run.state.warmup)
@@ -125,7 +125,9 @@ def _with_grad(function: Callable[[Values], Result]) -> Callable[[Values], Resul
     return torch.enable_grad()(lambda values: function(values))
 
 
-def _joined(earlier: Samples | None, space: Space, run: Run, derived: record.Derived | None) -> tuple[Values, Values]:
+def _joined(
+    earlier: Samples | None, space: Space, run: SamplingRun, derived: record.Derived | None
+) -> tuple[Values, Values]:
     """All draws and their statistics."""
     values, stats = record.named(space, run.positions, 0 if earlier is None else size_of(earlier)[1]), run.stats()
     if earlier is not None:

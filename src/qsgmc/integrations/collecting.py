@@ -10,7 +10,7 @@ from torch.optim.optimizer import StateDict
 from ..common.checks import integer, warn
 from ..draws.collector import SampleCollector, sampler_inside, samples_in
 from ..draws.samples import Samples
-from ..samplers.base import Chain
+from ..samplers.base import SamplerView
 from ..schedules import Cyclical
 
 # An lr below this share of the largest at which a step was sampled has decayed.
@@ -34,7 +34,7 @@ class Collecting:
         self._collector: SampleCollector | None = None
         # A collector's state from a checkpoint, until the next training run takes it up.
         self._restored: StateDict | None = None
-        self._chain: Chain | None = None
+        self._chain: SamplerView | None = None
         self._peaks: dict[int, float] | None = None
         self._steps = 0
 
@@ -69,7 +69,7 @@ class Collecting:
         except Exception:
             collector.close()
             raise
-        self._collector, self._restored, self._chain = collector, None, Chain(sampler_inside(optimizer))
+        self._collector, self._restored, self._chain = collector, None, SamplerView(sampler_inside(optimizer))
         self._peaks = None if any(isinstance(each, Cyclical) for each in schedulers) else {}
         self._steps = state["steps"] if state else 0
 

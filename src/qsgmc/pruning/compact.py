@@ -10,9 +10,10 @@ from torch import Tensor, fx, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from ..common.distributed import is_sharded
+from ..draws.feeds import Call
 from ..draws.models import unwrap
 from .cuts import Cuts
-from .graph import Call, Record, reason, trace
+from .graph import Record, reason, trace
 from .plain import plain_copy
 from .spans import find_spans
 

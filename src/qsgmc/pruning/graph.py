@@ -3,17 +3,12 @@
 import inspect
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, fx, nn
 
-
-class Call(NamedTuple):
-    """The arguments of one call of a model."""
-
-    args: tuple[object, ...]
-    kwargs: dict[str, object]
+from ..draws.feeds import Call
 
 
 def has_hooks(module: nn.Module) -> bool:
@@ -21,7 +16,7 @@ def has_hooks(module: nn.Module) -> bool:
     return bool(module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module))
 
 
-class _Tracer(fx.Tracer):
+class _CallTracer(fx.Tracer):
     """Traces with the arguments that a call gives. The others keep their defaults, as `if mask is None` needs."""
 
     def __init__(self, call: Call, opaque: dict[nn.Module, str]) -> None:
@@ -65,7 +60,7 @@ def trace(model: nn.Module, call: Call) -> tuple[fx.Graph, dict[nn.Module, str]]
     while True:
         known = len(opaque)
         try:
-            traced = _Tracer(call, opaque).trace(model)
+            traced = _CallTracer(call, opaque).trace(model)
         except Exception:
             if len(opaque) == known:
                 raise

@@ -10,7 +10,7 @@ from torch.optim.optimizer import StateDict
 from ..common.checks import integer, readable_format, real, warn
 from ..common.group import Group
 from ..priors import GroupLp, Lp, OnWeights
-from .strength import Shape, Steering, peak_lr, slice_dim, trapezoid, weights_of
+from .strength import StageShape, StrengthController, peak_lr, slice_dim, trapezoid, weights_of
 
 _FORMAT = 1
 # Beyond this factor from `keep`, the count is not about `keep`.
@@ -29,7 +29,7 @@ class Sparsify(LRScheduler):
         strength: The strength rises to this, and stays.
     """
 
-    _shape = Shape()
+    _shape = StageShape()
 
     def __init__(
         self,
@@ -60,7 +60,7 @@ class Sparsify(LRScheduler):
         self._keep = None if keep is None else integer("keep", keep, 1, total)
         self._strength = None if strength is None else real("strength", strength, at_least=0)
         self._steerings = [
-            (part, Steering(self._groups[part], self._steps, goal, self._p, self._shape))
+            (part, StrengthController(self._groups[part], self._steps, goal, self._p, self._shape))
             for part, goal in self._goals()
         ]
         super().__init__(optimizer)

@@ -28,7 +28,7 @@ _GAIN, _INTEGRAL_GAIN_BY_PACE, _MOST_EXCESS = 2.0, 6.0, 1.5
 _MOST_DRIFT = 3 * THRESHOLD
 
 
-class Shape(NamedTuple):
+class StageShape(NamedTuple):
     """The first three are shares of the stage: over which the lr rises and falls, and a fixed strength rises."""
 
     rise: float = 0.05
@@ -38,7 +38,7 @@ class Shape(NamedTuple):
     threshold: float = THRESHOLD
 
 
-class SteeringState(TypedDict):
+class ControllerState(TypedDict):
     level: float
     excess: float
     first_count: float
@@ -88,10 +88,10 @@ def _bounds(groups: list[Group], steps: int, p: float, smoothing: float) -> tupl
     return first, max(20 * first, room * _MOST_DRIFT / (p * (smoothing or THRESHOLD) ** (p - 1) * reach))
 
 
-class Steering:
+class StrengthController:
     """A PI controller. A weight that has gone seldom returns, so the count comes to `keep` from above."""
 
-    def __init__(self, groups: list[Group], steps: int, keep: int, p: float, shape: Shape) -> None:
+    def __init__(self, groups: list[Group], steps: int, keep: int, p: float, shape: StageShape) -> None:
         self.keep, self._steps, self._threshold = keep, steps, shape.threshold
         self.every = max(1, steps // _COUNTS)
         self._hold = max(1, round(max(_HOLD * steps, min(_SWING, steps / 5)) / self.every))
@@ -99,7 +99,7 @@ class Steering:
         self._weights = [weight for weight, _ in weights_of(groups)]
         first, most = _bounds(groups, steps, p, shape.smoothing)
         streaks = [torch.zeros_like(weight, dtype=torch.int8) for weight in self._weights]
-        self._state = SteeringState(
+        self._state = ControllerState(
             level=math.log(first), excess=0.0, first_count=0.0, ceiling=math.log(most), streaks=streaks
         )
 
@@ -137,7 +137,7 @@ class Steering:
                 totals.append(slices.any(2).sum() * slices.shape[2])
         return sum(map(int, totals)) / (groups[0]["chains"] or 1)
 
-    def state_dict(self) -> SteeringState:
+    def state_dict(self) -> ControllerState:
         return {**self._state, "streaks": [streaks.clone() for streaks in self._state["streaks"]]}
 
     def fits(self, saved: Mapping[str, object]) -> bool:
@@ -146,6 +146,6 @@ class Steering:
         numbers = all(isinstance(saved.get(name), float) for name in self._state if name != "streaks")
         return numbers and shapes == [weight.shape for weight in self._weights]
 
-    def load_state_dict(self, saved: SteeringState) -> None:
+    def load_state_dict(self, saved: ControllerState) -> None:
         pairs = zip(self._state["streaks"], saved["streaks"], strict=True)
         self._state = {**saved, "streaks": [mine.copy_(theirs) for mine, theirs in pairs]}

@@ -240,7 +240,7 @@ def _check_mask(mask: Tensor, group: Group) -> None:
         raise ValueError(f"mask must have the shape of its parameter, {tuple(shape)}, got {tuple(mask.shape)}")
 
 
-class Chain:
+class SamplerView:
     """All that a collector may ask of a sampler."""
 
     def __init__(self, sampler: Sampler) -> None:

@@ -168,11 +168,11 @@ class Slots:
 
     def reduce(self, name: str, dims: Sequence[int] | int | None = None) -> "Slots":
         """Over `dims`, or over all if there are none. They stay, with length 1."""
-        rank = self.ids.ndim
-        chosen = [dims] if isinstance(dims, int) else dims or range(rank)
-        dims = sorted(dim % rank for dim in chosen) if rank else []
+        ndim = self.ids.ndim
+        chosen = [dims] if isinstance(dims, int) else dims or range(ndim)
+        dims = sorted(dim % ndim for dim in chosen) if ndim else []
         shape = [1 if dim in dims else size for dim, size in enumerate(self.ids.shape)]
-        ids = self.ids.transpose([dim for dim in range(rank) if dim not in dims] + dims)
+        ids = self.ids.transpose([dim for dim in range(ndim) if dim not in dims] + dims)
         rows = Slots(self.tape, ids.reshape(*shape, math.prod(self.ids.shape[dim] for dim in dims)))
         if name == "add":
             return rows.dot(Slots(self.tape, np.full(rows.ids.shape[-1], ONE, np.int32)))

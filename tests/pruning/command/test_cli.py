@@ -23,7 +23,7 @@ from qsgmc.pruning.command import checkpoint, job
 from qsgmc.pruning.command import data as datasets
 from qsgmc.pruning.command.config import SAMPLERS, Config, from_table, read_config
 from qsgmc.pruning.command.network import LeNet5, Network
-from qsgmc.pruning.command.training import Run
+from qsgmc.pruning.command.training import PruningRun
 
 SHORT = "# Größe\n[sparsify]\nbatches = 60\n[prune]\nkeep = 20000\n[sample]\nbatches = 30\ndraws = 5\n"
 IMAGES, LABELS = "train-images-idx3-ubyte", "train-labels-idx1-ubyte"
@@ -119,7 +119,7 @@ def test_every_sampler_learns_and_resumes_in_both_stages(sampler, version, confi
     settings = f'format = {version}\nsampler = "{sampler}"\nshift = 0.2\nvalidation = 500'
     config.write_text(f"{settings}\n{SHORT}", encoding="utf-8")
     splits = datasets.load("sample", None)
-    run = Run(read_config(config), *splits, torch.device("cpu"))
+    run = PruningRun(read_config(config), *splits, torch.device("cpu"))
     while run.done < run.total:
         if run.done in (53, 82):
             state = run.state_dict()
@@ -130,7 +130,7 @@ def test_every_sampler_learns_and_resumes_in_both_stages(sampler, version, confi
     result, _ = run.finish()
     assert result["ensemble"]["accuracy"] > 0.6 and result["scored_on"] == "validation"
     for stop in (53, 82):
-        run = Run(read_config(config), *splits, torch.device("cpu"))
+        run = PruningRun(read_config(config), *splits, torch.device("cpu"))
         run.load_state_dict(checkpoint.load(tmp_path / str(stop)))
         while run.done < run.total:
             run.advance()

@@ -17,7 +17,7 @@ class Store(ABC):
     """Where ranks share a chain, each has a store, and only one of them `writes`."""
 
     # The first that takes a destination gets it.
-    rank: ClassVar[int] = 0
+    priority: ClassVar[int] = 0
     # Whether the draws outlive the process. Such a store must know its run from any other.
     durable: ClassVar[bool] = False
 
@@ -58,7 +58,7 @@ class Store(ABC):
 
 
 def open_store(destination: Destination, layout: Layout, max_samples: int | None, writes: bool) -> Store:
-    for kind in sorted(implementations(Store), key=lambda kind: kind.rank):  # type: ignore[type-abstract]
+    for kind in sorted(implementations(Store), key=lambda kind: kind.priority):  # type: ignore[type-abstract]
         if kind.takes(destination):
             return kind(destination, layout, max_samples, writes)
     raise TypeError(f"directory must be a path or None, got {destination!r}")

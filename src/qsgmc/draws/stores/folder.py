@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .. import chunks
 from .. import layout as manifests
-from ..chunks import Chunk, Filling, LooseChunk
+from ..chunks import Chunk, ChunkCapacity, LooseChunk
 from ..file_chunks import FileChunk, chunk_files, chunk_path
 from ..layout import Draw, Layout
 from ..writer import ChunkWriter
@@ -31,7 +31,7 @@ _WRITERS: "weakref.WeakValueDictionary[Path, FolderStore]" = weakref.WeakValueDi
 class FolderStore(Store):
     """Buffers draws, and writes them as chunks."""
 
-    rank, durable = 100, True
+    priority, durable = 100, True
 
     @classmethod
     def takes(cls, destination: Destination) -> bool:
@@ -47,7 +47,7 @@ class FolderStore(Store):
         self._pending: list[Draw] = []
         self._files: deque[FileChunk] = deque()
         self._written = 0
-        self._filling: Filling | None = None
+        self._capacity: ChunkCapacity | None = None
         self._newest: Draw = {}
         self._writer = ChunkWriter(folder)
         manifests.check_storable(layout)
@@ -150,12 +150,12 @@ class FolderStore(Store):
         with self._lock:
             self._pending.append(draw)
             earlier, self._newest = self._newest, draw
-            if self._filling is None:
-                self._filling = Filling(draw)
+            if self._capacity is None:
+                self._capacity = ChunkCapacity(draw)
             else:
-                self._filling.takes(draw)
+                self._capacity.takes(draw)
             # The first draw of a chunk does not show how much will change, but one that is large need not wait.
-            if self._filling.is_full or (len(self._pending) == 1 and self._fills_a_chunk(draw, earlier)):
+            if self._capacity.is_full or (len(self._pending) == 1 and self._fills_a_chunk(draw, earlier)):
                 self.flush()
             elif self._timer is None:
                 self._timer = threading.Timer(FLUSH_SECONDS, self._flush_on_time)
@@ -185,7 +185,7 @@ class FolderStore(Store):
                 self._written += loose.count
                 del self._pending[: loose.count]
                 self._drop_old_chunks()
-            self._filling = None
+            self._capacity = None
 
     def _drop_old_chunks(self) -> None:
         dropped = []

@@ -10,7 +10,7 @@ from .base import Destination, Store
 
 
 class MemoryStore(Store):
-    rank = 100
+    priority = 100
 
     def __init__(self, destination: Destination, layout: Layout, max_samples: int | None, writes: bool) -> None:
         self._draws: deque[Draw] = deque(maxlen=max_samples)

@@ -12,7 +12,7 @@ from ...draws.tensor_file import checksum
 from . import checkpoint, data, exports, report
 from .config import Config, differences, from_table
 from .records import Result, Stored, Timing
-from .training import Run
+from .training import PruningRun
 
 FORMAT = 1
 RESULT, MODEL, PICTURE, CHECKPOINT = "result.json", "model.safetensors", "pruning.png", "checkpoint.safetensors"
@@ -60,7 +60,7 @@ def execute(
     elif out is not None:
         _check_is_free(out)
     train, test = data.load(config.dataset, data_dir, download)
-    run = Run(config, train, test, device)
+    run = PruningRun(config, train, test, device)
     header: Stored = {
         "config": run.config.as_table(),
         "device": str(device),

@@ -4,7 +4,7 @@ from torch.optim import Optimizer
 
 from ...priors import GroupLp
 from ..sparsify import Sparsify
-from ..strength import Shape
+from ..strength import StageShape
 from .config import Config
 from .network import Classifier
 
@@ -17,13 +17,13 @@ def sparsify_groups(model: Classifier, config: Config) -> list[dict[str, object]
     return [*groups, {"params": weights}, {"params": [layer.bias for layer in model.layers]}]
 
 
-class Stage(Sparsify):
+class ConfiguredSparsify(Sparsify):
     """In a structured run, each hidden layer has a `GroupLp`, whose strength is steered to that layer's units."""
 
     def __init__(self, optimizer: Optimizer, config: Config) -> None:
         settings, self._units = config.sparsify, config.prune.units
-        threshold = config.prune.threshold or Shape().threshold
-        self._shape = Shape(settings.warmup, settings.decay, settings.ramp, settings.smoothing, threshold)
+        threshold = config.prune.threshold or StageShape().threshold
+        self._shape = StageShape(settings.warmup, settings.decay, settings.ramp, settings.smoothing, threshold)
         for index, group in enumerate(optimizer.param_groups):
             group.update(lr=settings.lr, prior=GroupLp(0.0) if index < len(self._units) else None)
         # With `units`, any `keep` will do, since `_goals` gives others.

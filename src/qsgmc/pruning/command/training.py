@@ -24,7 +24,7 @@ from .data import Split
 from .feed import Feed, hold_out
 from .network import NETWORKS, score
 from .records import Progress, Result, RunState
-from .stage import Stage, sparsify_groups
+from .stage import ConfiguredSparsify, sparsify_groups
 
 _WITH_MOMENTUM: dict[str, Callable[..., Sampler]] = {"qsgnht": QSGNHT, "sgnht": SGNHT, "sghmc": SGHMC}
 _ANY_NOISE = 1 - 1e-9
@@ -33,7 +33,7 @@ _HISTORY_IMAGES = 2000
 _SCORING_BATCH = 1000
 
 
-class Run:
+class PruningRun:
     """All of a run's state. `advance()` takes one batch, until `done` reaches `total`."""
 
     def __init__(self, config: Config, train: Split, test: Split, device: torch.device) -> None:
@@ -53,7 +53,7 @@ class Run:
         self._scheduled = self.sampler
         if config.sampler == "paper":
             self._scheduled = SGLD(sparsify_groups(self.model, config), num_data=self.feed.size, seed=0)
-        self._schedule = Stage(self._scheduled, config)
+        self._schedule = ConfiguredSparsify(self._scheduled, config)
 
     def _new_sampler(self, groups: ParamsT, temperature: float, seed: int) -> Sampler:
         config, settings = self.config, self.config.mass
