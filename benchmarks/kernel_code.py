@@ -19,10 +19,10 @@ from .harness import Bench, bars
 KERNELS = ("check", "step", "finish")
 DTYPES = {"float32": torch.float32, "bfloat16": torch.bfloat16, "float16": torch.float16}
 POINTERS = {
-    **dict.fromkeys(("owners", "gates"), "*i32"),
-    **dict.fromkeys(("table", "words"), "*i64"),
+    **dict.fromkeys(("owners", "marks"), "*i32"),
+    **dict.fromkeys(("layout", "head"), "*i64"),
     **dict.fromkeys(("factors", "sums"), "*fp32"),
-    **dict.fromkeys(("orders", "numbers", "totals"), "*fp64"),
+    **dict.fromkeys(("settings", "numbers", "row_sums"), "*fp64"),
 }
 WHOLE_TILE = r"tt\.(?:load %\S+|store %\S+, %\S+)(?: \{[^}]*\})? : tensor<512x2x!tt\.ptr<[fi](16|32)>, (#\w+)>"
 WHOLE_TILE_ON_AMD = r"buffer_(?:load|store %\S+,) %\S+\](?: \{[^}]*\})? : tensor<512x2x[fi](16|32), (#\w+)>"

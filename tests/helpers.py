@@ -14,8 +14,6 @@ from torch import nn
 import qsgmc
 from qsgmc.langevin.backends.numba_cpu import threefry
 from qsgmc.langevin.backends.triton_gpu import TritonBackend
-from qsgmc.langevin.choice import Choice
-from qsgmc.langevin.rows import Rows
 from qsgmc.mass import LogNormal, Mixture
 from qsgmc.priors import Lp, Normal, Prior
 
@@ -75,9 +73,9 @@ def kernel_normals(size, seed=0, tensor=0, step=0, stream=0, shard=0, first=0):
 
 def as_a_gpu(monkeypatch):
     """The interpreter stands in for a GPU that no sampler has used. There is no CPU kernel there."""
-    monkeypatch.setattr("qsgmc.langevin.backends.numba_cpu.NumbaBackend.options", ())
-    monkeypatch.setattr(Rows, "listed", property(lambda _: False, lambda *_: None), raising=False)
-    monkeypatch.setattr(Choice, "_is_interpreted", staticmethod(lambda _: False))
+    monkeypatch.setattr("qsgmc.langevin.backends.numba_cpu.NumbaBackend.fused", ())
+    monkeypatch.setattr(torch.Tensor, "is_cpu", property(lambda _: False))
+    monkeypatch.setattr(TritonBackend, "_is_gpu", staticmethod(lambda _: True))
     monkeypatch.setattr(TritonBackend, "_try", classmethod(functools.cache(TritonBackend._try.__wrapped__)))
 
 

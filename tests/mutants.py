@@ -13,27 +13,27 @@ RULE, COLLECTOR = "langevin/test_rule.py -k 'torch or float64'", "draws/test_col
 # The file, the line as it is and as it is broken, and pytest's arguments.
 MUTANTS = {
     "warm-up: the noise counts for half": (
-        "langevin/learned.py",
-        "changes / count",
-        "changes / count / 2",
+        "langevin/rule.py",
+        "found.changes / injected",
+        "found.changes / injected / 2",
         "langevin/test_warmup.py -k share_of_the_heat",
     ),
     "warm-up: the drift ignores the learned step": (
         "langevin/backends/torch_ops/arithmetic.py",
-        "steps.mul_(half_step)",
+        "found.steps.mul_(half_step)",
         "half_step * 1",
         "langevin/test_warmup.py -k agree",
     ),
     "warm-up: a missing gradient is skipped": (
-        "langevin/plan.py",
-        'bool(group["temperature"] or group["warmup"])',
+        "langevin/snapshot.py",
+        '(group["temperature"] or group["warmup"])',
         "False",
         "langevin/test_health.py -k expert",
     ),
     "triton: chains share their noise": (
         "langevin/backends/triton_gpu/kernels.py",
-        "tl.load(words + HEAD.shard) + tl.load(row + ROW.chain)",
-        "tl.load(words + HEAD.shard)",
+        "tl.load(head + HEAD.shard) + tl.load(row + ROW.chain)",
+        "tl.load(head + HEAD.shard)",
         "langevin/backends/test_triton_gpu.py -k 'steps and chains'",
     ),
     "triton: offsets have 32 bits": (
@@ -61,22 +61,22 @@ MUTANTS = {
         "inference/test_sample.py -k 'rejects_only and True'",
     ),
     "no thermostat under a diagonal mass": (
-        "langevin/diagonal.py",
-        "piece.spread(self._thermostats",
-        "piece.spread(self._ones",
+        "langevin/backends/torch_ops/diagonal.py",
+        "piece.spread(numbers.thermostat",
+        "piece.spread(1.0",
         "langevin/test_distribution.py -k under_a_diagonal",
     ),
-    "the kick ignores the last step size": ("langevin/rule.py", "keep * previous +", "keep * step_size +", RULE),
-    "the coupling ignores the mass": ("langevin/rule.py", "(typical / mass) ** 0.5", "1.0", RULE),
+    "the kick ignores the last step size": ("langevin/settings.py", "* last_step_size +", "* step_size +", RULE),
+    "the coupling ignores the mass": ("langevin/settings.py", "(typical_mass / mass) ** 0.5", "1.0", RULE),
     "the kernel's noise is a tenth too large": (
         "langevin/backends/numba_cpu/kernel.py",
-        "f32(damping[2])",
-        "f32(1.1 * damping[2])",
+        "        fill_normals(normals, count, block, 0, job.step, key, soon)",
+        "        fill_normals(normals, count, block, 0, job.step, key, soon); normals *= f32(1.1)",
         "langevin/test_rule.py -k fused",
     ),
     "batches share one stream": (
-        "langevin/backends/torch_ops/__init__.py",
-        "purpose, self.slots[0].number,",
+        "langevin/backends/torch_ops/mover.py",
+        "purpose, self._slots[0].number,",
         "purpose, 0,",
         "langevin/test_distribution.py -k 'noise_of_its_own and cpu'",
     ),
@@ -86,7 +86,7 @@ MUTANTS = {
         "pass",
         "langevin/test_distribution.py -k 'noise_of_its_own and cpu'",
     ),
-    "kinetic_temperature leaves out num_data": ("langevin/diagnostics.py", 'group["num_data"] for', "1.0 for", RULE),
+    "kinetic_temperature leaves out num_data": ("langevin/diagnostics.py", 'group["num_data"])', "1.0)", RULE),
     "a chunk is overwritten": (
         "draws/stores/folder.py",
         "self._written)).exists():",
@@ -97,9 +97,9 @@ MUTANTS = {
     "a gap between chunks passes": ("draws/chunks.py", "if chunk.start != expected:", "if False:", COLLECTOR),
     "the generator has a narrow key": ("common/noise.py", "made.set_state(state)", "pass", "test_noise.py"),
     "the plan misses a new layout": (
-        "langevin/plan.py",
-        "p.dtype,",
-        "None,",
+        "langevin/snapshot.py",
+        '"shape", "dtype",',
+        '"shape",',
         "langevin/test_plan.py -k kept",
     ),
     "a subclass is taken for its parent": (
@@ -109,9 +109,9 @@ MUTANTS = {
         "test_priors.py -k qhmc",
     ),
     "pruning: biases get the prior": (
-        "langevin/members.py",
-        "None if self._spared else",
-        "None if False else",
+        "langevin/settings.py",
+        " and feels_prior",
+        "",
         "pruning/test_sparsify.py -k arithmetic",
     ),
     "pruning: a resume forgets the streaks": (
@@ -170,9 +170,27 @@ MUTANTS = {
     ),
     "warm-up: the clip ignores a raised temperature": (
         "langevin/warmup.py",
-        'max(tau_of(group), group["warm_tau"])',
-        'group["warm_tau"]',
+        "max(tau, tuned_tau)",
+        "tuned_tau",
         "langevin/test_warmup.py -k raised",
+    ),
+    "settings are kept into the next path": (
+        "langevin/table.py",
+        'step - phase + group["path_length"]',
+        'step + group["path_length"]',
+        "langevin/test_plan.py -k settings_that_are_kept",
+    ),
+    "a checkpoint holds views of the table": (
+        "langevin/state.py",
+        "value.clone() if key in names",
+        "value if key in names",
+        "langevin/test_plan.py -k was_read",
+    ),
+    "the descent's lr never grows": (
+        "langevin/rule.py",
+        "move * exp(growth)",
+        "move",
+        "test_released.py -k 'each_stage and SGNHT-float64'",
     ),
 }
 
@@ -183,7 +201,16 @@ def is_caught(file, line, broken, arguments):
         source = path.read_text(encoding="utf-8")
         assert source.count(line) == 1, f"{file} no longer has exactly one {line!r}"
         path.write_text(source.replace(line, broken), encoding="utf-8")
-        command = [sys.executable, "-m", "pytest", "-xq", "-p", "no:cacheprovider", *shlex.split(f"tests/{arguments}")]
+        command = [
+            sys.executable,
+            "-m",
+            "pytest",
+            "-xq",
+            "--slow",
+            "-p",
+            "no:cacheprovider",
+            *shlex.split(f"tests/{arguments}"),
+        ]
         done = subprocess.run(
             command, cwd=ROOT, env={**os.environ, "PYTHONPATH": folder}, capture_output=True, text=True
         )

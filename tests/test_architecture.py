@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections import Counter
 
 import torch
 from helpers import ROOT, python
@@ -61,15 +62,15 @@ def test_imports_point_one_way():
 
 def test_a_new_backend_needs_no_edit_elsewhere():
     class Picky(TorchBackend):
-        rank, steps = 0, 0
+        priority, steps = 0, 0
 
         @classmethod
-        def takes(cls, slot, chains):
+        def takes(cls, slot):
             return slot.weights.shape == (1, 7, 1, 7, 1)
 
-        def apply(self, *arguments):
+        def move(self, *arguments):
             Picky.steps += 1
-            return super().apply(*arguments)
+            return super().move(*arguments)
 
     x = torch.zeros(1, 7, 1, 7, 1, requires_grad=True)
     x.grad = torch.ones_like(x)
@@ -98,3 +99,15 @@ def test_a_new_store_needs_no_edit_elsewhere():
 def test_the_mutants_still_fit_the_source():
     for name, (file, line, *_) in MUTANTS.items():
         assert (ROOT / "src" / "qsgmc" / file).read_text(encoding="utf-8").count(line) == 1, name
+
+
+def test_the_top_folder_holds_only_public_modules():
+    public = {"__init__", "__main__", "cli", "chains", *qsgmc.__all__}
+    assert {path.stem for path in (ROOT / "src" / "qsgmc").glob("*.py")} <= public
+
+
+def test_no_two_classes_share_a_name():
+    classes = [node for tree in SOURCES.values() for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]
+    counts = Counter(node.name.lstrip("_") for node in classes)
+    # Each framework's callback has this public name.
+    assert {name for name, count in counts.items() if count > 1} == {"CollectSamples"}

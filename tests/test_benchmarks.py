@@ -6,10 +6,11 @@ from helpers import ROOT
 
 import qsgmc
 from benchmarks import airfoil_gradient, harness, speed, speed_on_gpu, tasks
-from qsgmc.langevin import fleet
+from qsgmc.langevin.backends.triton_gpu import TritonBackend
 
 NAMES = sorted(path.stem for path in (ROOT / "configs" / "benchmarks").glob("*.toml"))
-NAMES.remove("kernel_code")  # test_triton_builds.py runs all of it
+# These need a process without Triton's interpreter, which test_triton_builds.py gives them.
+NAMES = [name for name in NAMES if name not in ("kernel_code", "host")]
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -35,7 +36,8 @@ def test_the_gpu_benchmark_checks_the_kernel_and_then_times_it(tmp_path, monkeyp
 
     run(tmp_path / "sound")
     assert "| Adam, fused |" in capsys.readouterr().out
-    monkeypatch.setattr(fleet, "Key", lambda seed, shard, step: (seed + 1, shard, step))
+    honest = TritonBackend.check
+    monkeypatch.setattr(TritonBackend, "check", lambda self, found, seed, step: honest(self, found, seed + 1, step))
     with pytest.raises(SystemExit):
         run(tmp_path / "broken")
     with pytest.raises(SystemExit):

@@ -4,6 +4,7 @@ import torch
 from helpers import assert_matches
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import qsgmc
 from qsgmc.common import noise
@@ -38,6 +39,11 @@ def test_no_seed_is_a_shifted_copy_of_another(size):
     seed=st.integers(0, 2**64 - 1),
     path=st.integers(0, 2**40),
 )
-def test_a_device_draws_the_same_masses_for_chains_as_the_host(law, seed, path):
-    on_device = masses.draw_for_chains(law, torch.device("cpu"), 9, seed, path)
-    assert on_device.tolist() == pytest.approx([masses.draw_on_host(law, seed, path, chain) for chain in range(9)])
+def test_the_chains_masses_are_those_that_each_would_draw_alone(law, seed, path):
+    def alone(chain):
+        quantile = noise.uniform(seed, noise.MASS, path, chain)
+        if isinstance(law, Mixture):
+            return 1 if quantile < 1 / 6 else 2 if quantile < 1 / 2 else 7
+        return 3 if isinstance(law, Fixed) else 10 ** (0.5 + stats.norm.ppf(quantile))
+
+    assert np.broadcast_to(masses.draw(law, seed, path, 9), 9).tolist() == pytest.approx(list(map(alone, range(9))))

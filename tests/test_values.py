@@ -6,7 +6,7 @@ import pytest
 import torch
 from helpers import assert_matches
 
-from qsgmc.langevin.masses import draw_on_host
+from qsgmc.langevin.masses import draw
 from qsgmc.mass import Fixed, LogNormal, Mixture
 from qsgmc.priors import Lp, Normal
 from qsgmc.samplers.stored_values import decode, encode
@@ -61,7 +61,7 @@ def test_values_survive_a_checkpoint(value):
 
 def test_host_draws_follow_their_laws():
     def draws(law):
-        return torch.tensor([draw_on_host(law, 1, path) for path in range(5000)])
+        return torch.tensor([draw(law, 1, path, None) for path in range(5000)])
 
     exponents = draws(LogNormal(1.0, 0.5)).log10()
     assert_matches(exponents, 1.0)

@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 from qsgmc import QSGNHT, SGLD, SampleCollector
 from qsgmc.common import noise
 from qsgmc.hamiltonian import leapfrog, lp_map, metric
-from qsgmc.langevin.backends import torch_ops
+from qsgmc.langevin.backends.torch_ops import arithmetic
 from qsgmc.langevin.probe import Probe
 from qsgmc.mass import Fixed, LogNormal, Mixture
 from qsgmc.priors import Lp, Normal
@@ -113,8 +113,8 @@ def test_a_step_never_waits_and_its_launches_do_not_grow_with_the_tensors(option
     ],
 )
 def test_the_checker_catches_a_planted_fault(fault, fake, monkeypatch):
-    honest = torch_ops.advance
-    monkeypatch.setattr(torch_ops, "advance", lambda flat, *rest: (fault(flat.gradient), honest(flat, *rest))[1])
+    honest = arithmetic.kick
+    monkeypatch.setattr(arithmetic, "kick", lambda piece, *rest: (fault(piece.gradient), honest(piece, *rest))[1])
     with pytest.raises(AssertionError, match=r"host sync|mixed"):
         launches(SGLD)
 

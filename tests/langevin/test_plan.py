@@ -1,5 +1,7 @@
 """Unusual memory, and all that may change between two steps of a plan that is kept."""
 
+import copy
+
 import pytest
 import torch
 from helpers import assert_same
@@ -210,3 +212,31 @@ def test_cutting_and_packing_change_no_result(options, monkeypatch):
         return params, sampler.stats
 
     torch.testing.assert_close(run((16, 12, 1)), run((1000, 1, 1)), equal_nan=True)
+
+
+@given(st.lists(st.tuples(st.sampled_from(["lr", "refresh", "path_length", "step"]), st.integers(1, 7)), max_size=6))
+@pytest.mark.parametrize("chains", [None, 2])
+def test_settings_that_are_kept_are_those_that_would_be_worked_out(chains, changes):
+    def run(keep):
+        x = torch.linspace(-1, 1, 6).view(2, 3).requires_grad_()
+        sampler = QSGNHT([x], 0.01, num_data=1, chains=chains, seed=0)
+        for name, count in [("lr", 7), *changes]:
+            sampler.param_groups[0][name] = count / 100 if name in ("lr", "refresh") else count
+            for _ in range(count):
+                x.grad, sampler._plan = x.detach().clone(), sampler._plan if keep else None
+                sampler.step()
+        return x, sampler.state_dict(), sampler.stats
+
+    assert_same(run(keep=True), run(keep=False))
+
+
+@pytest.mark.parametrize("chains", [None, 2])
+def test_what_was_read_does_not_change_with_later_steps(chains):
+    x = torch.ones(2, 3, requires_grad=True)
+    x.grad, sampler = torch.ones(2, 3), QSGNHT([x], num_data=1, chains=chains)
+    for _ in range(3):
+        sampler.step()
+    read = sampler.stats, sampler.state_dict()["state"][0]["thermostat"]
+    before = copy.deepcopy(read)
+    sampler.step()
+    assert_same(read, before)

@@ -54,11 +54,14 @@ class Ranks:
         dist.broadcast(shifted, group=self.group, group_src=0)
         return int(shifted) + 2**63
 
-    def any(self, flag: bool, device: torch.device) -> bool:
-        """Whether it is true on any rank. Among several, this waits for `device`."""
+    def any(self, flags: list[bool], device: torch.device) -> list[bool]:
+        """Whether each is true on any rank. Among several, this waits for `device`."""
         if self.group is None or not _serves(self.group, device):
-            return flag
-        return bool(self.mean(torch.full((), float(flag), dtype=torch.float32, device=device)))
+            return flags
+        mine = torch.tensor(flags, dtype=torch.int32, device=device)
+        everyone = [torch.empty_like(mine) for _ in range(dist.get_world_size(self.group))]
+        dist.all_gather(everyone, mine, self.group)
+        return torch.stack(everyone).any(0).tolist()
 
     def mean(self, values: Tensor) -> Tensor:
         """The mean over ranks. A group that cannot carry these tensors has not averaged their gradients either."""
@@ -132,18 +135,12 @@ class Shards(NamedTuple):
             index = index * self.mesh.size(dim) + self.mesh.get_local_rank(dim)
         return index
 
-    def sum(self, values: Tensor) -> Tensor:
-        """The sum over all shards. It may overwrite `values`."""
-        if self.mesh is None:
+    def reduce(self, values: Tensor, largest: bool = False) -> Tensor:
+        """Turn `values` into their sum over all shards, or the largest, and return them."""
+        if self.mesh is None or not self.dims:
             return values
         # Under CPU offloading the shards are not on the device that the mesh carries.
         total = values if values.device.type == self.mesh.device_type else values.to(self.mesh.device_type)
         for dim in self.dims:
-            dist.all_reduce(total, group=self.mesh.get_group(dim))
-        return total.to(values.device)
-
-    def reduce_in_place(self, values: Tensor, largest: bool = False) -> None:
-        """To the sum over all shards, or the largest, for `values` on the mesh's device."""
-        for dim in self.dims:
-            assert self.mesh is not None
-            dist.all_reduce(values, dist.ReduceOp.MAX if largest else dist.ReduceOp.SUM, self.mesh.get_group(dim))
+            dist.all_reduce(total, dist.ReduceOp.MAX if largest else dist.ReduceOp.SUM, self.mesh.get_group(dim))
+        return values if total is values else values.copy_(total)

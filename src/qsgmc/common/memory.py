@@ -13,13 +13,13 @@ def is_wrapper(tensor: Tensor) -> bool:
     return kind not in _BASIC and kind.__torch_dispatch__ is not Tensor.__torch_dispatch__ and kind is not FakeTensor
 
 
-def address(tensor: Tensor, dtype: torch.dtype, on_cpu: bool = True) -> int:
-    """Where the values of `tensor` start, if `numel()` of them lie there as plain memory of `dtype`. Else 0."""
+def address(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> int:
+    """Where the values of `tensor` start, if `numel()` of them lie there as plain memory of that kind. Else 0."""
     if type(tensor) not in _BASIC and (
         is_wrapper(tensor) or type(tensor) is FakeTensor or type(tensor).data_ptr is not Tensor.data_ptr
     ):
         return 0
-    if tensor.dtype is not dtype or tensor.is_cpu is not on_cpu or tensor.is_neg():
+    if tensor.dtype is not dtype or tensor.device != device or tensor.is_neg():
         return 0
     try:
         start, storage = tensor.data_ptr(), tensor.untyped_storage()

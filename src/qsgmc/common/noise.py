@@ -1,12 +1,10 @@
 """Random numbers as pure functions of (seed, stream, step), so that there is no generator state to save."""
 
 import hashlib
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
-
-from .precision import widest
 
 _MASK = 2**64 - 1
 _ODD_STRIDE = 0x9E3779B97F4A7C15
@@ -19,8 +17,8 @@ _TWISTER = slice(3, 3 + 624)
 MASS, STEP, PATH, BATCHES, DERIVED = range(5)
 
 
-def mix(*words: int) -> int:
-    """Hash integers to 64 bits, with one SplitMix64 round for each."""
+def mix(*words: Any) -> Any:
+    """Hash integers to 64 bits, with one SplitMix64 round for each. The last may be an array of uint64."""
     state = 0
     for word in words:
         state = (state + word + _ODD_STRIDE) & _MASK
@@ -29,22 +27,9 @@ def mix(*words: int) -> int:
     return state
 
 
-def uniform(*words: int) -> float:
-    """One number strictly between 0 and 1, made on the host."""
+def uniform(*words: Any) -> Any:
+    """One number strictly between 0 and 1, or an array of them."""
     return ((mix(*words) >> 12) + 0.5) / 2**52
-
-
-def _signed(word: int) -> int:
-    return (word + 2**63) % 2**64 - 2**63
-
-
-def uniforms(device: torch.device, count: int, *words: int) -> Tensor:
-    """`uniform(*words, n)` for each `n` below `count`, made on `device`."""
-    state = torch.arange(count, device=device) + _signed(mix(*words) + _ODD_STRIDE)
-    for shift, factor in _STAGES:
-        state = (state ^ (state >> shift & _MASK >> shift)) * _signed(factor)
-    bits = 52 if widest(device) is torch.float64 else 23
-    return ((state >> 64 - bits & 2**bits - 1).to(widest(device)) + 0.5) / 2**bits
 
 
 def strided_seed(stream: tuple[int, ...], step: int) -> int:

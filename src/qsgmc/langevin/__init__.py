@@ -1,1 +1,1 @@
-"""The minibatch step: its rule, and the backends that apply it."""
+"""The minibatch step. Read `plan.py` for its course, `rule.py` for its arithmetic, and then one of the backends."""

@@ -1,71 +1,88 @@
-"""The statistics of a minibatch chain, read from its state."""
+"""The statistics of a minibatch chain, read from its numbers."""
 
 import math
-from typing import Literal
+from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..common.group import Group
-from . import masses, rule, warmup
-from .rows import on_host
+from . import masses, rule, settings, warmup
+from .rule import Numbers
 from .state import States, TensorState
-from .warmup import Stage, Tuning
+from .table import Table
+from .warmup import WarmupStage
 
-_NAMES: tuple[Literal["thermostat", "kinetic"], ...] = ("thermostat", "kinetic")
+_NO_STATE: TensorState = {}
+
+
+def numbers_in(states: list[TensorState], chains: int) -> np.ndarray:
+    """As (state, chain, number), in one transfer from the device. A number that a state lacks is NaN."""
+    entries = [state.get(name, math.nan) for state in states for name in Numbers._fields]
+    tensors = [entry.reshape(-1) for entry in entries if isinstance(entry, Tensor)]
+    fetched = iter(torch.stack([each.to(tensors[0].device) for each in tensors]).tolist() if tensors else ())
+    values = [next(fetched) if isinstance(entry, Tensor) else [entry] * chains for entry in entries]
+    return np.array(values, float).reshape(len(states), len(Numbers._fields), chains).swapaxes(1, 2)
 
 
 class Readout:
-    """One transfer from the device. Its tensors are (chains, parameters), and NaN where there is no state."""
+    """The numbers on the host, each as (chain, parameter). They are NaN for a parameter without a state.
 
-    def __init__(self, groups: list[Group], states: States) -> None:
+    `tables` hold the numbers of some of the states, and are much faster to read.
+    """
+
+    def __init__(self, groups: list[Group], states: States, tables: list[Table]) -> None:
         self.members = [(parameter, group) for group in groups for parameter in group["params"]]
         self._groups, self._chains = groups, groups[0]["chains"] or 1
-        held = [states.get(parameter) or TensorState() for parameter, _ in self.members]
-        names = (*_NAMES, *Tuning._fields) if any(group["warmup"] for group in groups) else _NAMES
-        found = on_host([state.get(name, math.nan) for name in names for state in held], self._chains)  # type: ignore[misc]
-        self.thermostat, self.kinetic, *tuning = found.view(self._chains, len(names), len(held)).unbind(1)
-        self._tuning = tuning
+        self._sizes = [len(group["params"]) for group in groups]
+        mine = [states.get(parameter) or _NO_STATE for parameter, _ in self.members]
+        tabled = [slot.state for table in tables for slot in table.slots]
+        known = set(map(id, tabled))
+        others = [state for state in mine if id(state) not in known]
+        blocks = [table.numbers.cpu().numpy().reshape(len(table.slots), self._chains, -1) for table in tables]
+        rows = np.concatenate([*blocks, numbers_in(others, self._chains)], dtype=float)
+        row_of = {id(state): row for row, state in enumerate(tabled + others)}
+        self.numbers = Numbers(*rows[[row_of[id(state)] for state in mine]].T)
 
-    def tuning(self, number: int) -> Tuning:
-        return Tuning(*(values[:, number] for values in self._tuning))
+    def _by_group(self, value: Callable[[Group], float]) -> np.ndarray:
+        return np.array([value(group) for group in self._groups]).repeat(self._sizes)
 
-    def column(self, values: list[float]) -> Tensor:
-        return torch.tensor(values, dtype=torch.float64, device="cpu")
-
-    def masses(self) -> Tensor:
+    def masses(self) -> np.ndarray:
         """Of the last step, for each chain and group."""
-        return torch.stack([self._mass(group).expand(self._chains) for group in self._groups], 1)
-
-    def _mass(self, group: Group) -> Tensor:
-        law, path = group["mass"], max(group["step"] - 1, 0) // group["path_length"]
-        if masses.is_diagonal(law):
-            return self.column([math.nan])
-        if not (group["chains"] and group["params"]):
-            return self.column([float(masses.draw_on_host(law, group["seed"], path))])
-        return masses.draw_for_chains(law, group["params"][0].device, self._chains, group["seed"], path).cpu().double()
-
-    def kinetic_temperatures(self) -> Tensor:
-        return self.kinetic * self.column([group["num_data"] for _, group in self.members])
-
-    def frictions(self) -> Tensor:
-        found = self.thermostat * self.column([rule.unit_friction(group) for _, group in self.members])
-        for number, (_, group) in enumerate(self.members):
-            if group["warmup"]:
-                found[:, number] *= warmup.friction(warmup.base_friction(group), self.tuning(number).gain)
+        found, drawn = np.empty((self._chains, len(self._groups))), {}
+        for index, group in enumerate(self._groups):
+            law, path = group["mass"], max(group["step"] - 1, 0) // group["path_length"]
+            if (id(law), path) not in drawn:
+                is_scalar = not masses.is_diagonal(law)
+                drawn[id(law), path] = masses.draw(law, group["seed"], path, group["chains"]) if is_scalar else math.nan
+            found[:, index] = drawn[id(law), path]
         return found
 
-    def noise_odds(self) -> Tensor:
+    def kinetic_temperatures(self) -> np.ndarray:
+        return self.numbers.kinetic * self._by_group(lambda group: group["num_data"])
+
+    def frictions(self) -> np.ndarray:
+        base = self._by_group(lambda group: warmup.base_friction(group) if group["warmup"] else 0.0)
+        learned = np.where(base > 0, rule.tuned_friction(base, self.numbers.gain), 1.0)
+        return self.numbers.thermostat * self._by_group(settings.unit_friction) * learned
+
+    def noise_odds(self) -> np.ndarray:
         """The noise's heat over the injected heat.
 
         A warm-up has measured it. Without one, it is what the friction removes beyond what is injected.
         """
-        taus = self.column([rule.tau_of(group) or math.nan for _, group in self.members])
-        found = self.thermostat * self.kinetic / taus - 1
-        for number, (parameter, group) in enumerate(self.members):
-            if group["warmup"]:
-                tuning, done = self.tuning(number), warmup.stage(group) is Stage.DONE
-                # The work scatters in a small tensor, so it counts only where it is clearly the larger.
-                work = tuning.work - (self._chains / max(parameter.numel(), 1)) ** 0.5
-                found[:, number] = tuning.heat.maximum(work) * (rule.unit_step_size(group) ** 2 if done else 1)
-        return found.clamp_min(0)
+        numbers = self.numbers
+        taus = self._by_group(lambda group: ("momentum" in group and warmup.tau_of(group)) or math.nan)
+        found = numbers.thermostat * numbers.kinetic / taus - 1
+        if any(group["warmup"] for group in self._groups):
+            # The work scatters in a small tensor, so it counts only where it is clearly the larger.
+            sizes = np.array([max(parameter.numel(), 1) for parameter, _ in self.members])
+            measured = np.maximum(numbers.heat, numbers.work - (self._chains / sizes) ** 0.5)
+            has_warmup = self._by_group(lambda group: group["warmup"]) > 0
+            found = np.where(has_warmup, measured * self._by_group(_heat_at_present_lr), found)
+        return np.maximum(found, 0)
+
+
+def _heat_at_present_lr(group: Group) -> float:
+    return settings.unit_step_size(group) ** 2 if warmup.stage(group) is WarmupStage.DONE else 1.0

@@ -1,41 +1,64 @@
-"""The functions that the rule is written in, for floats and tensors. A kernel swaps in its own."""
+"""The functions that the rule is written in, for floats, arrays and tensors. A kernel swaps in its own."""
 
-import math
 from collections.abc import Callable, Mapping
 from types import FunctionType
 from typing import Any, TypeAlias
 
+import numpy as np
+import torch
 from torch import Tensor
 
-# A float, a tensor, or a kernel's own kind of number. torch's stubs cannot follow arithmetic that takes them all.
+# A float, an array, a tensor, or a kernel's own kind of number. No annotation can follow arithmetic on them all.
 Values: TypeAlias = Any
 
 
-def exp(values: Values) -> Values:
-    return values.exp() if isinstance(values, Tensor) else math.exp(values)
+def _either(name: str) -> Callable[..., Values]:
+    in_torch, in_numpy = getattr(torch, name), getattr(np, name)
+    return lambda values, *rest: (in_torch if isinstance(values, Tensor) else in_numpy)(values, *rest)
 
 
-def expm1(values: Values) -> Values:
-    return values.expm1() if isinstance(values, Tensor) else math.expm1(values)
-
-
-def sqrt(values: Values) -> Values:
-    return values.sqrt() if isinstance(values, Tensor) else math.sqrt(values)
-
-
-def tanh(values: Values) -> Values:
-    return values.tanh() if isinstance(values, Tensor) else math.tanh(values)
+exp, expm1, sqrt, tanh = map(_either, ("exp", "expm1", "sqrt", "tanh"))
 
 
 def at_least(values: Values, bound: float) -> Values:
-    return (bound if values < bound else values) if isinstance(values, float) else values.clamp_min(bound)
+    if isinstance(values, float):
+        return max(values, bound)
+    return values.clamp_min(bound) if isinstance(values, Tensor) else np.maximum(values, bound)
 
 
 def at_most(values: Values, bound: float) -> Values:
-    return (bound if values > bound else values) if isinstance(values, float) else values.clamp_max(bound)
+    if isinstance(values, float):
+        return min(values, bound)
+    return values.clamp_max(bound) if isinstance(values, Tensor) else np.minimum(values, bound)
 
 
-def rewritten(function: Callable[..., Values], names: Mapping[str, object]) -> Callable[..., Values]:
-    """A copy of `function` in which the functions of this module are those of `names`."""
+def clip(values: Values, low: float, high: float) -> Values:
+    return values.clamp(low, high) if isinstance(values, Tensor) else at_most(at_least(values, low), high)
+
+
+def lerp(start: Values, end: Values, share: Values) -> Values:
+    return start.lerp(end, share) if isinstance(start, Tensor) else start + share * (end - start)
+
+
+def where(condition: Values, first: Values, second: Values) -> Values:
+    """`condition` is one truth, or a tensor of them."""
+    if isinstance(condition, Tensor):
+        return torch.where(condition, first, second)
+    return first if condition else second
+
+
+def for_kernel(
+    function: Callable[..., Values],
+    own: Mapping[str, object],
+    constant: Callable[[float], object],
+    jit: Callable[[Callable[..., Values]], Values],
+) -> Values:
+    """`function` and all that it calls, compiled by `jit`. `own` holds the kernel's versions of the functions above."""
     assert isinstance(function, FunctionType)
-    return FunctionType(function.__code__, {**function.__globals__, **names}, function.__name__)
+    names = {**function.__globals__, **own}
+    for name in set(function.__code__.co_names) - set(own):
+        if isinstance(names.get(name), FunctionType):
+            names[name] = for_kernel(names[name], own, constant, jit)
+        elif type(names.get(name)) is float:
+            names[name] = constant(names[name])
+    return jit(FunctionType(function.__code__, names, function.__name__))

@@ -5,10 +5,11 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 
 from ..common.group import Group
-from . import rule, warmup
+from . import settings, warmup
 from .diagnostics import Readout
 from .probe import Probe, Reading
-from .state import States
+from .rule import Numbers
+from .slots import Describe
 
 # A sign that shows at this many checks in a row is not just the burn-in.
 _STRIKES = 3
@@ -19,8 +20,6 @@ _FIRST_PROBES = (1, 4, 16)
 
 # A topic, which warns only once, and a message.
 Finding = tuple[str, str]
-# Names the parameter with this number.
-Describe = Callable[[int], str]
 
 
 class Health:
@@ -41,7 +40,9 @@ class Health:
             if group["temperature"]:
                 self._peak_lrs[index] = max(self._peak_lrs.get(index, 0.0), group["lr"], group["warm_lr"])
 
-    def check(self, groups: list[Group], states: States, warned: set[str], describe: Describe) -> Iterator[Finding]:
+    def check(
+        self, groups: list[Group], read: Callable[[], Readout], warned: set[str], describe: Describe
+    ) -> Iterator[Finding]:
         """Waits for an accelerator."""
         readings, self.probe = self.probe.read() if self.probe else [], None
         self.probed.update({reading.number: reading.mean for reading in readings})
@@ -58,53 +59,50 @@ class Health:
             yield _too_noisy(describe(worst.number), worst.group, _judged_heat(worst))
         yield from self._stopped(groups)
         if "thermostat_mass" in groups[0] and "noise" not in warned:
-            yield from self._at_bound(Readout(groups, states), describe)
+            yield from self._at_bound(read(), describe)
 
     def _stopped(self, groups: list[Group]) -> Iterator[Finding]:
         self.note_lrs(groups)
         for index, group in enumerate(groups):
             peak = self._peak_lrs.get(index, 0.0)
             if self._persists("stopped", index, group["temperature"] > 0 and 0 < group["lr"] < 1e-3 * peak):
-                yield (
-                    "stopped",
-                    (
-                        f"The chain has all but stopped moving: lr has fallen from {peak:.3g} to {group['lr']:.3g}, so "
-                        "its draws repeat one point. A sampler's loss does not go on falling, so use no scheduler that "
-                        "waits for that, such as ReduceLROnPlateau. Keep lr constant, or use qsgmc.schedules.Cyclical."
-                    ),
+                message = (
+                    f"The chain has all but stopped moving: lr has fallen from {peak:.3g} to {group['lr']:.3g}, so "
+                    "its draws repeat one point. A sampler's loss does not go on falling, so use no scheduler that "
+                    "waits for that, such as ReduceLROnPlateau. Keep lr constant, or use qsgmc.schedules.Cyclical."
                 )
+                yield "stopped", message
 
     def _at_bound(self, readout: Readout, describe: Describe) -> Iterator[Finding]:
-        highest = readout.thermostat.amax(0).tolist()
+        highest = readout.numbers.thermostat.max(0).tolist()
         for number, (_, group) in enumerate(readout.members):
-            at_bound = rule.has_thermostat(group) and highest[number] > 0.98 * rule.thermostat_bounds(group)[1]
+            at_bound = settings.has_thermostat(group) and highest[number] > 0.98 * settings.thermostat_bounds(group)[1]
             if self._persists("thermostat", number, at_bound and warmup.odds(group) < highest[number] - 1):
                 yield _too_noisy(describe(number), group, highest[number] - 1)
 
 
-def judge_warmup(groups: list[Group], states: States, describe: Describe) -> Iterator[Finding]:
-    """Once a warm-up has ended. Waits for an accelerator."""
-    readout = Readout(groups, states)
+def judge_warmup(readout: Readout, describe: Describe) -> Iterator[Finding]:
+    """Once a warm-up has ended."""
     for number, (parameter, group) in enumerate(readout.members):
         if not 0 < group["warmup"] <= group["warmed"]:
             continue
         if group["warmup"] < warmup.SHORTEST:
-            yield (
-                "short",
-                (
-                    f"warmup={group['warmup']} is too short to tune the sampler, so the draws may be far from the "
-                    f"posterior. Use at least {warmup.SHORTEST} steps, and twice what Adam needs to fit the model."
-                ),
+            message = (
+                f"warmup={group['warmup']} is too short to tune the sampler, so the draws may be far from the "
+                f"posterior. Use at least {warmup.SHORTEST} steps, and twice what Adam needs to fit the model."
             )
-        elif _is_falling(group, readout.tuning(number), parameter.numel() // (group["chains"] or 1)):
-            yield (
-                "falling",
-                (
-                    f"Warm-up ended while the loss was still falling fast along {describe(number)}, so the draws "
-                    "are not yet from the posterior. Use a longer warmup, or a larger lr. If the batches come in "
-                    "a sorted order, shuffle them."
-                ),
+            yield "short", message
+        elif _is_falling(
+            group,
+            Numbers(*(column[:, number] for column in readout.numbers)),
+            parameter.numel() // (group["chains"] or 1),
+        ):
+            message = (
+                f"Warm-up ended while the loss was still falling fast along {describe(number)}, so the draws "
+                "are not yet from the posterior. Use a longer warmup, or a larger lr. If the batches come in "
+                "a sorted order, shuffle them."
             )
+            yield "falling", message
 
 
 def _judged_heat(reading: Reading) -> float:
@@ -122,7 +120,7 @@ def _too_noisy(parameter: str, group: Group, heat: float) -> Finding:
     )
 
 
-def _is_falling(group: Group, tuning: warmup.Tuning, size: int) -> bool:
+def _is_falling(group: Group, numbers: Numbers, size: int) -> bool:
     if "momentum" not in group:  # at equilibrium, noise or curvature changes a gradient by much more than this
-        return bool(((tuning.load > 0.1) & (tuning.heat < 0.02 * warmup.aim(group) * tuning.load)).any())
-    return bool((tuning.work > 1 + 2 * warmup.odds(group) + 4 / math.sqrt(size)).any())
+        return bool(((numbers.load > 0.1) & (numbers.heat < 0.02 * warmup.aim(group) * numbers.load)).any())
+    return bool((numbers.work > 1 + 2 * warmup.odds(group) + 4 / math.sqrt(size)).any())

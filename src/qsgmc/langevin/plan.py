@@ -1,236 +1,172 @@
-"""The plan of a step: which tensors move, in which batches, on which backends. It is kept until one of them changes."""
+"""The course of a step: which tensors move, on which backends, and in what order. It is kept until they change."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from operator import attrgetter
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..common import memory
-from ..common.distributed import Shards, local, local_part, whole
+from ..common.distributed import Shards, local, whole
 from ..common.group import Group
-from ..common.precision import widest
-from ..priors import needs_start, spares
-from . import masses, warmup
+from . import masses
 from . import state as tensor_state
-from .backends.base import Backend, DrivenBackend, Slot
-from .backends.resident import Gate, ResidentBackend
-from .backends.torch_ops import TorchBackend
-from .batch import Batch
-from .choice import Choice
-from .descent import DescentBatch
-from .diagonal import DiagonalBatch
-from .fleet import Fleet
-from .members import Member, Members, OnDemand, needs_force
-from .rows import Entry, Row
-from .state import States, TensorState
-from .warmup import Stage
+from .backends.base import Backend, Gradients, Workload
+from .backends.choice import BackendChoice
+from .faults import FaultLog, MakeError
+from .slots import Describe, Slot, check_memory, gradient_of, make_slot, needs_force
+from .snapshot import Snapshot
+from .state import States, TensorState, is_on_host
+from .table import Table, feels_prior, history
 
-_NO_STATE: TensorState = {}
-# Beyond this many values, the torch path works out a prior's forces twice, rather than hold them all.
+# Beyond this many values, a prior's forces are worked out twice where a backend allows it, rather than all held.
 _MOST_FORCES = 2**24
+_GRADIENT = attrgetter("grad")
+
+# By device, and whether its results can be read without a wait.
+FaultLogs = dict[tuple[torch.device, bool], FaultLog]
 
 
-def _stays(group: Group) -> bool:
-    """Whether a tensor that has moved goes on without a gradient. To skip it would skip its prior and its noise."""
-    return bool(group["temperature"] or group["warmup"])
+class _Placement(NamedTuple):
+    """Tensors that agree in this share a backend."""
 
-
-def _signature(groups: list[Group], states: States, started: set[int]) -> list[object]:
-    """All that a plan rests on. Users may change any of it between steps. The plan keeps what is named by id alive."""
-    found: list[object] = [
-        [
-            (id(s), id(s.get("momentum")), id(s.get("master")), id(s.get("centre")), id(s.get("squares")))
-            for s in states.values()
-        ]
-    ]
-    for group in groups:
-        mask, prior, stays = group["mask"], group["prior"], started if _stays(group) else ()
-        found += (
-            (id(group), group["lr"] > 0, group["fused"], "mass" in group and masses.is_diagonal(group["mass"])),
-            (
-                prior is not None and (type(prior), needs_start(prior), needs_force(group)),
-                group["chains"],
-                group["warmup"],
-                group["warmup"] and warmup.stage(group),
-            ),
-            mask is not None and (id(mask), mask.is_inference() or mask._version),
-            [
-                (
-                    id(p),
-                    p.grad is None and not (id(p) in stays and p.requires_grad),
-                    p.requires_grad,
-                    p.shape,
-                    p.stride(),
-                    p.dtype,
-                )
-                for p in group["params"]
-            ],
-        )
-    return found
-
-
-@torch.no_grad()
-def _shard(tensor: Tensor) -> Tensor:
-    """Outside `no_grad`, every call would give a new view."""
-    return local(tensor)
-
-
-def _tensor(row: Row) -> Tensor:
-    return row if isinstance(row, Tensor) else torch.tensor(row, dtype=torch.float64, device="cpu")
+    kind: type[Backend]
+    device: torch.device
+    dtype: torch.dtype
+    is_on_host: bool
+    shards: Shards
 
 
 class Plan:
     """Making one changes nothing: the states that it needs anew wait in `new_states`."""
 
-    def __init__(self, groups: list[Group], states: States, describe: Callable[[int], str], choice: Choice) -> None:
-        self._started = {id(parameter) for parameter, state in states.items() if state.get("started")}
-        self._signature, self._describe = _signature(groups, states, self._started), describe
-        self._alive = [(group, dict(group), list(group["params"])) for group in groups], list(states.values())
+    def __init__(
+        self, snapshot: Snapshot, states: States, choice: BackendChoice, logs: FaultLogs, describe: Describe
+    ) -> None:
+        self._snapshot = snapshot
         self.new_states: dict[Tensor, TensorState] = {}
-        self.driven: list[Batch] = []
-        self._choice = choice
-        self._resident: dict[tuple[type[ResidentBackend], torch.device, torch.dtype, Shards], list[Members]] = {}
-        # Tensors with different histories go in different batches, and one step later belong together.
-        self._lasts = True
-        first = 0
-        for group in groups:
-            members = [self._member(n, p, group, states.get(p)) for n, p in enumerate(group["params"], first)]
-            if group["lr"] > 0:
-                self._sort(group, [member for member in members if member])
-            first += len(members)
-        self._fleets = [Fleet(batches, key[0]) for key, batches in self._resident.items()]
-        self.batches: list[Members] = [*self.driven, *(batch for fleet in self._fleets for batch in fleet.batches)]
-        # The devices whose faults are not known at once.
-        self.gated = {batch.device for batch in self.driven if not batch.on_cpu} | {f.device for f in self._fleets}
-        # Shards would make their calls to each other at different times.
-        forced = [
-            b
-            for b in self.driven
-            if isinstance(b.backend, TorchBackend) and needs_force(b.group) and b.shards.mesh is None
-        ]
-        self._on_demand = forced if sum(p.numel() for b in forced for p in b.parameters) > _MOST_FORCES else []
-        self._sharded: dict[tuple[Shards, torch.device], list[int]] = {}
-        for index, batch in enumerate(self.driven):
-            if batch.shards.dims:
-                self._sharded.setdefault((batch.shards, batch.device), []).append(index)
+        slots = self._make_slots(states, describe)
 
-    def holds(self, groups: list[Group], states: States) -> bool:
-        if self.new_states or not self._lasts or _signature(groups, states, self._started) != self._signature:
-            return False
-        for batch in self.batches:
-            if batch.shards.mesh is not None and any(_shard(m.parameter) is not m.slot.weights for m in batch.members):
-                return False
-        for driven in self.driven:
-            if not driven.backend.is_current():
-                return False
-        return not self._fleets or all(fleet.is_current() for fleet in self._fleets)
+        self.tables: list[Table] = []
+        self.backends: list[Backend] = []
+        for place, cohorts in _sort(slots, choice, describe).items():
+            if (place.device, place.is_on_host) not in logs:
+                logs[place.device, place.is_on_host] = FaultLog(place.device, place.is_on_host)
+            table, faults = Table(cohorts), logs[place.device, place.is_on_host]
+            work = Workload(cohorts, table.settings, table.numbers, faults, place.shards, choice.ruled_out)
+            self.tables.append(table)
+            self.backends.append(place.kind(work))
+        self._parts = list(zip(self.tables, self.backends, map(_gradient_source, self.backends), strict=True))
+
+        logs_in_use = dict.fromkeys(backend.faults for backend in self.backends)
+        self._host_logs = [log for log in logs_in_use if log.is_on_host]
+        self.device_logs = [log for log in logs_in_use if not log.is_on_host]
+        self._sharded_logs = dict.fromkeys((b.shards, b.faults) for b in self.backends if b.shards.dims)
+        self._sharded_slots = [slot for slot in slots if slot.weights is not slot.parameter]
+        self._lasts = not self.new_states and _sorts_alike_next_step(slots)
 
     @torch.no_grad()
-    def _member(self, number: int, parameter: Tensor, group: Group, state: TensorState | None) -> Member | None:
-        """None for a parameter that takes no part. At lr 0 every trainable one gets its state."""
-        stays = parameter.requires_grad and (not group["lr"] or (_stays(group) and id(parameter) in self._started))
-        if (parameter.grad is None and not stays) or not parameter.numel():
-            return None
-        self._check_memory(number, parameter, tensor_state.tensors(state or _NO_STATE))
-        weights, chains, mask = local(parameter), group["chains"], group["mask"]
-        here: Entry = float(weights.numel() // (chains or 1))
-        everywhere: Entry = float(parameter.numel() // (chains or 1))
-        if mask is not None:
-            all_of_it = whole(mask).expand(parameter.shape)
-            if not (everywhere := float(all_of_it.sum())) and group["lr"]:
-                return None
-            mask = memory.blank_like(weights, torch.bool).copy_(local_part(all_of_it, parameter))
-            here = mask.reshape(chains, -1).sum(1).to(widest(mask.device)) if chains else float(mask.sum())
-            everywhere = here.clamp_min(1) if isinstance(here, Tensor) else everywhere
-        if (fitted := tensor_state.fitted(state, parameter, group)) is not state:
-            self.new_states[parameter] = fitted
-        held = [fitted.get("momentum"), fitted.get("master"), fitted["centre"] if needs_start(group["prior"]) else None]
-        held += [fitted.get("squares"), fitted.get("spare")]
-        momentum, master, centre, squares, spare = (None if tensor is None else local(tensor) for tensor in held)
-        return Member(
-            parameter, fitted, Slot(number, weights, momentum, master, centre, mask, squares, spare, here), everywhere
-        )
+    def _make_slots(self, states: States, describe: Describe) -> list[Slot]:
+        slots = []
+        for number, (parameter, group) in enumerate(self._snapshot.members):
+            if not self._snapshot.take_part[number] or not parameter.numel():
+                continue
+            state = states.get(parameter)
+            check_memory(number, parameter, state or {}, describe)
+            if group["lr"] and group["mask"] is not None and not whole(group["mask"]).any():
+                continue
+            fitted = tensor_state.fitted(state, parameter, group)
+            if fitted is not state:
+                self.new_states[parameter] = fitted
+            if group["lr"]:
+                slots.append(make_slot(number, parameter, group, fitted))
+        return slots
 
-    def _check_memory(self, number: int, parameter: Tensor, held: list[Tensor]) -> None:
-        weights = local(parameter)
-        if any(tensor.shape != parameter.shape for tensor in held):
-            raise ValueError(f"{self._describe(number)} has changed shape; build a new sampler, as after prune()")
-        if any(memory.is_freed(local(tensor)) for tensor in (parameter, *held)):
-            raise ValueError(f"the memory of {self._describe(number)} or of its state has been freed")
-        if memory.is_wrapper(weights):
-            try:
-                memory.blank_like(weights, weights.dtype).copy_(weights)
-            except Exception as error:  # a subclass raises whatever it likes
-                kind = type(weights).__name__
-                raise TypeError(f"{self._describe(number)} is a {kind}, whose values copy_ cannot read") from error
-        elif any(size > 1 and not stride for size, stride in zip(weights.shape, weights.stride(), strict=True)):
-            raise ValueError(f"values of {self._describe(number)} share memory, as after expand(); use a clone")
+    def holds(self, groups: list[Group], states: States, options_version: int) -> bool:
+        if not (self._lasts and self._snapshot.matches(groups, states, options_version)):
+            return False
+        if self._sharded_slots:
+            with torch.no_grad():  # outside it, every call would give a new view
+                if any(local(slot.parameter) is not slot.weights for slot in self._sharded_slots):
+                    return False
+        for backend in self.backends:  # noqa: SIM110
+            if not backend.is_current():
+                return False
+        return True
 
-    def _sort(self, group: Group, members: list[Member]) -> None:
-        batches: dict[tuple[object, ...], list[Member]] = {}
-        kinds: dict[tuple[object, ...], tuple[type[Batch], type[Backend]]] = {}
-        histories, descends = set(), warmup.stage(group) is Stage.DESCENT
-        # On an accelerator the small tensors go side by side, so that they can share their launches.
-        for member in sorted(members, key=lambda member: 0 if member.slot.weights.is_cpu else member.parameter.numel()):
-            slot, last = member.slot, member.state.get("step_size")
-            diagonal = isinstance(last, Tensor) or ("mass" in group and masses.is_diagonal(group["mass"]))
-            backend = self._choice.backend(slot, group, diagonal, self._describe)
-            state = member.state
-            histories.add(
-                history := (state["started"], state.get("primed"), Tensor if isinstance(last, Tensor) else last)
-            )
-            where = (slot.weights.device, slot.weights.dtype, Shards.of(member.parameter))
-            if descends and not issubclass(backend, ResidentBackend):
-                backend = TorchBackend
-            spared = spares(group["prior"], member.parameter, group["chains"])
-            key: tuple[object, ...] = (*where, backend, state["joined"] if descends else history, spared)
-            batches.setdefault(key, []).append(member)
-            kinds[key] = DescentBatch if descends else DiagonalBatch if diagonal else Batch, backend
-            self._lasts &= len(histories) == 1 and not (diagonal and not masses.is_diagonal(group["mass"]))
-        for key, (kind, backend) in kinds.items():
-            if issubclass(backend, DrivenBackend):
-                self.driven.append(kind(group, batches[key], backend))
-            elif issubclass(backend, ResidentBackend):
-                batch = Members(group, batches[key])
-                dtype = batch.members[0].slot.weights.dtype
-                self._resident.setdefault((backend, batch.device, dtype, batch.shards), []).append(batch)
+    def mirrors(self, states: States) -> bool:
+        """Whether the tables hold the numbers of `states`."""
+        return not self.new_states and self._snapshot.has_states(states)
 
-    def gradients(self) -> list[Sequence[Tensor]]:
-        """For each batch."""
-        if not self._on_demand:
-            return [batch.gradients() for batch in self.batches]
+    def check(self, seed: int, step: int, error: MakeError) -> dict[Backend, Gradients]:
+        """The first half of a step, which changes no state. Returns each backend's gradients."""
+        gradients = {}
+        for table, backend, find_gradients in self._parts:
+            gradients[backend] = find_gradients()
+            table.write_settings(seed, step, self._snapshot.version)
+            backend.check(gradients[backend], seed, step)
+        for shards, log in self._sharded_logs:
+            shards.reduce(log.mark, largest=True)
+        for log in self._host_logs:
+            log.raise_at_once(step + 1, error)
+        return gradients
+
+    def move(self, gradients: dict[Backend, Gradients], states: States, seed: int, step: int) -> None:
+        """The second half. `states` has taken in the `new_states`."""
+        for table, backend, _ in self._parts:
+            backend.move(gradients[backend], seed, step)
+            table.record_step(step)
+        self._snapshot.note_states(states)
+
+
+def _sort(slots: list[Slot], choice: BackendChoice, describe: Describe) -> dict[_Placement, list[list[Slot]]]:
+    """Into the cohorts of each backend."""
+    found: dict[_Placement, dict[object, list[Slot]]] = defaultdict(lambda: defaultdict(list))
+    for slot in slots:
+        weights, kind = slot.weights, choice.pick(slot, describe)
+        on_host = is_on_host(weights, slot.group)
+        place = _Placement(kind, weights.device, weights.dtype, on_host, Shards.of(slot.parameter))
+        found[place][id(slot.group), feels_prior(slot), history(slot)].append(slot)
+
+    def size(slot: Slot) -> int:
+        """On an accelerator the small tensors go side by side, so that they can share their launches."""
+        return 0 if slot.weights.is_cpu else slot.parameter.numel()
+
+    return {place: [sorted(cohort, key=size) for cohort in cohorts.values()] for place, cohorts in found.items()}
+
+
+def _sorts_alike_next_step(slots: list[Slot]) -> bool:
+    """One step on, a group's tensors have one history, and a scalar mass has left them one step size."""
+    histories = {(id(slot.group), history(slot)) for slot in slots}
+    groups = {id(slot.group) for slot in slots}
+    diagonal = [slot for slot in slots if slot.step_size is not None]
+    return len(histories) == len(groups) and all(masses.is_diagonal(slot.group["mass"]) for slot in diagonal)
+
+
+class _OnDemand(Sequence[Tensor | None]):
+    """Gradients that are made when they are asked for. Only the last is held."""
+
+    def __init__(self, slots: list[Slot]) -> None:
+        self._count = len(slots)
         # The pieces of a tensor follow one another, so its force is from before the first of them moves.
-        make = functools.lru_cache(1)(Members.gradient)
-        return [OnDemand(batch, make) if batch in self._on_demand else batch.gradients() for batch in self.batches]
+        self._make: Callable[[int], Tensor | None] = functools.lru_cache(1)(lambda index: gradient_of(slots[index]))
 
-    def faults(self, gradients: list[Sequence[Tensor]]) -> list[Row]:
-        """For each driven batch and member, a positive number if its gradient is not finite on some shard, else 0."""
-        rest = iter(gradients)
-        found = [batch.backend.check(next(rest)) for batch in self.driven]
-        for fleet in self._fleets:
-            fleet.locate([next(rest) for _ in fleet.batches])
-        return [faults for (faults,) in self._over_shards([[row] for row in found])] if self._sharded else found
+    def __len__(self) -> int:
+        return self._count
 
-    def move(self, gradients: list[Sequence[Tensor]], seed: int, step: int, gates: Mapping[torch.device, Gate]) -> None:
-        """Take the step. On an accelerator, its gate says whether it may."""
-        for fleet in self._fleets:
-            fleet.check(seed, step, gates[fleet.device])
-        for fleet in self._fleets:
-            fleet.move(step, gates[fleet.device])
-        healthy = [None if b.on_cpu else gates[b.device].entry[0] == 0 for b in self.driven]
-        sums = [b.move(g, seed, step, may) for b, g, may in zip(self.driven, gradients, healthy, strict=False)]
-        for batch, totals, may in zip(self.driven, self._over_shards(sums), healthy, strict=True):
-            if totals:
-                batch.settle(totals, may)
+    def __getitem__(self, index: int) -> Tensor | None:  # type: ignore[override]
+        return self._make(index)
 
-    def _over_shards(self, results: list[list[Row]]) -> list[list[Row]]:
-        """Sum each batch's rows of numbers over its shards, in one all-reduce for all batches that are cut alike."""
-        for (shards, _), indices in self._sharded.items():
-            if rows := [_tensor(row) for index in indices for row in results[index]]:
-                totals = iter(shards.sum(torch.cat(rows)).split([len(row) for row in rows]))
-                for index in indices:
-                    results[index] = [
-                        next(totals).tolist() if isinstance(r, list) else next(totals) for r in results[index]
-                    ]
-        return results
+
+def _gradient_source(backend: Backend) -> Callable[[], Gradients]:
+    slots = backend.slots
+    forced_values = sum(slot.parameter.numel() for slot in slots if needs_force(slot.group))
+    if backend.shards.mesh is None:  # shards would make their calls to each other at different times
+        if backend.reads_in_order and forced_values > _MOST_FORCES:
+            return lambda: _OnDemand(slots)
+        if not forced_values:
+            parameters = [slot.parameter for slot in slots]
+            return lambda: list(map(_GRADIENT, parameters))
+    return lambda: list(map(gradient_of, slots))

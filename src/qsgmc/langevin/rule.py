@@ -1,120 +1,282 @@
-"""The rule of the minibatch step: from options and state to coefficients, and from sums to the next thermostat.
+"""The arithmetic of the minibatch step, which every backend runs as it stands here. docs/equations.md explains it.
 
-The momentum is whitened, `v = q / sqrt(m)`, so a new mass is only a new time scale. With
-`tau = temperature / num_data`, `g = grad + prior force / num_data`, `beta = momentum` and `z` standard normal:
+For each tensor and chain, a backend
 
-    h  = sqrt(2 * lr / (1 + beta) / m)            step size
-    a  = -log(beta) / sqrt(m)                     friction that the injected noise balances
-    b  = a * min(sqrt(m_typical / m), 3)          the thermostat's coupling; just a, for a fixed mass
-    f  = a + (r - 1) * b                          friction applied; r is the thermostat
-    v1 = v - (h_previous + h) / 2 * g             closes the last step and opens this one
-    v  = exp(-f) * v1 + sqrt(tau * a * (1 - exp(-2 * f)) / f) * z
-    x += h / 2 * (v1 + v)
-    k  = (v1**2 + v**2) / 2 - (v1**2 - v**2) * tanh(f / 2) / 4
-    r += mean(min(b, 1) * (k / tau - 1)) / thermostat_mass
+1. makes `coefficients` from the host's `Settings` and the tensor's `Numbers`,
+2. moves the values with them, and takes `Sums` as it goes,
+3. and keeps the `next_numbers`, from the `totals` that those sums stand for.
 
-This is the BAOA splitting with a Nose-Hoover thermostat for each tensor. Gradient noise heats in proportion to
-`1 / m`, and so does `b` grow, which lets one `r` suit every mass. The second term of `k` averages 0 without
-gradient noise; with it, it makes `k` read the temperature of the weights, however large the friction.
+With `g` the gradient and the prior's force, `u` the learned step or 1, and `z1` and `z` standard normal, the move is
 
-`damping`, `kinetic` and `pull` are what a backend needs between a `Pace` and memory. They take floats or tensors,
-and the kernel compiles them as they stand. After a warm-up, `warmup.py` scales `h` and `a`.
+    v1 = keep * v - kick * u * g + fresh * z1
+    v  = decay * v1 + spread * z
+    x += half_step * u * (v1 + v)
+
+This is the BAOA splitting. The first part of a warm-up takes the move of `descend` instead.
+
+The kernels compile these functions, so they may branch only on a setting, and call only one another and `elementwise`.
 """
 
-import math
 from typing import NamedTuple
 
-from ..common.group import Group
-from .elementwise import Values, at_least, at_most, exp, expm1, sqrt, tanh
+from .elementwise import Values, at_least, at_most, clip, exp, expm1, lerp, sqrt, tanh, where
 
 # A negative friction heats. A very light mass must not turn that into an explosion.
-_MIN_FRICTION = -0.5
-# Beyond this friction the momentum is forgotten in one step, and a larger gain only makes `r` ring.
-_MAX_GAIN = 1.0
-# A rare, very light mass must not magnify the jitter of `r` without bound.
-_MAX_COUPLING = 3.0
+MIN_FRICTION = -0.5
+# Beyond this friction the momentum is forgotten in one step, and a stronger coupling only makes the thermostat ring.
+_MAX_PULL = 1.0
+# The share of the base friction that is left where curvature limits the learned step.
+LEAST_FRICTION = 0.3
+# The most that `reach / tau` may be. It is the squared frequency of a value that does not couple to others.
+MAX_REACH = 0.25
+# A squared gradient is kept within these bounds, clear of denormal numbers and of overflow.
+_LEAST_SQUARE, _MOST_SQUARE = 1e-30, 1e36
+# A gradient whose mean is this share of its RMS is not noise, which gives 0.23. The value is then far from its goal
+# for its units. So the log of its lr grows, up to a limit, and falls five times as fast once it is not.
+_STEADY, _GROWTH, _DECLINE = 0.5, 0.02, 0.1
+_NO_GROWTH, _ADAM_EPSILON = 0.0, 1e-8
 
 
-class Pace(NamedTuple):
-    """What the options and the mass make of one step, before the thermostat: `v1 = keep * v - kick * g + fresh * z`."""
+class Settings(NamedTuple):
+    """All that the host knows of one step, for one chain of a cohort. A switch is 1 or 0."""
 
-    keep: float
+    # These follow the path's mass `m`. `rate` is `1 / sqrt(m)`.
+    kick: Values = 0.0
+    step_size: Values = 0.0
+    friction: Values = 0.0
+    coupling: Values = 0.0
+    rate: Values = 1.0
+
+    keep: float = 0.0
+    fresh: float = 0.0
+    # temperature / num_data
+    tau: float = 0.0
+    # Whether there is no earlier step to close, and whether the sampler is SGLD.
+    is_first: float = 0.0
+    overdamped: float = 0.0
+    # The prior's `PowerLaw`, over `num_data`.
+    prior_scale: float = 0.0
+    prior_p: float = 2.0
+    prior_smoothing: float = 0.0
+    prior_mean: float = 0.0
+    # 1 / thermostat_mass, or 0 while the thermostat is off; and its bounds.
+    thermostat_speed: float = 0.0
+    least_thermostat: float = 0.0
+    most_thermostat: float = 0.0
+
+    # The descent. The rates are those of Adam's two running means, once a tensor is old enough for them.
+    descends: float = 0.0
+    ends_descent: float = 0.0
+    lr: float = 0.0
+    mean_rate: float = 0.0
+    squares_rate: float = 0.0
+    most_growth: float = 0.0
+
+    # The learned step.
+    learned: float = 0.0
+    base_friction: float = 0.0
+    # The noise's heat over the injected heat that it aims at, and the `tau` that it is for.
+    aim: float = 0.0
+    tuned_tau: float = 0.0
+    # Its cap over the squared friction is `cap + cap_per_length * length**2`.
+    cap: float = 0.0
+    cap_per_length: float = 0.0
+    # Where `v1` is clipped.
+    limit: float = 0.0
+
+    # Its tuning: how far one step may change the `Numbers`.
+    tunes: float = 0.0
+    gain_speed: float = 0.0
+    most_gain: float = 0.0
+    allowance_speed: float = 0.0
+    memory: float = 0.0
+
+
+# How many of the first settings follow the mass.
+MASS_SETTINGS = Settings._fields.index("keep")
+
+
+class Numbers(NamedTuple):
+    """A row of the table: what the backend keeps for one tensor and chain. Heat is in units of the injected heat."""
+
+    # It multiplies the friction.
+    thermostat: Values = 1.0
+    # The mean squared momentum at the last step.
+    kinetic: Values = 0.0
+    # The two factors of the learned step: one is steered by how the gradient changes, one by the work that it does.
+    gain: Values = 1.0
+    allowance: Values = 1.0
+    # Running means: the heat that the gradient's changes would bring, the share of values whose step is not at its
+    # cap, and the heat that the kicks really bring.
+    heat: Values = 0.0
+    load: Values = 0.0
+    work: Values = 0.0
+    # The size of the weights after the descent, but at least 1. It stands in for the width of a prior that has none.
+    length: Values = 1.0
+    # No step changes these: how many values move on all ranks, and the step from which `squares` counts.
+    moving: Values = 1.0
+    joined: Values = 0.0
+
+
+class Coefficients(NamedTuple):
+    """What moving the values of one tensor and chain takes, beside the settings that all chains share."""
+
     kick: Values
-    fresh: float
-    step_size: Values
+    half_step: Values
+    decay: Values
+    spread: Values
+    # The friction that is applied, and the thermostat's coupling to it.
     friction: Values
     coupling: Values
-    tau: float
+    # `u = scale / sqrt(squares + floor)`, once `squares` has taken in this gradient at `squares_rate`.
+    scale: Values
+    floor: Values
+    squares_rate: Values
+    mean_rate: Values
 
 
-def tau_of(group: Group) -> float:
-    return group["temperature"] / group["num_data"]
+class Sums(NamedTuple):
+    """Over the values that move."""
+
+    # Of `v1**2` and `v**2`.
+    kicked: Values
+    moved: Values
+    # While tuning: of `(u * (g - last g))**2 / 2`, of `u**2 * squares`, and of what the kick adds to `v**2`.
+    changes: Values
+    loads: Values
+    work: Values
+    # At the end of the descent: of `x**2`.
+    weights: Values
 
 
-def unit_step_size(group: Group) -> float:
-    """At a unit mass. After a warm-up it multiplies the learned step, which a larger `lr` must not overstep."""
-    if group["warmup"]:
-        return math.sqrt(min(group["lr"] / group["warm_lr"], 1.0)) if group["warmed"] >= group["warmup"] else 1.0
-    return math.sqrt(2 * group["lr"] / (1 + group["momentum"]))
+class Totals(NamedTuple):
+    """The `Sums`, each weighed by what the mass makes of it."""
+
+    kinetic: Values
+    # On the thermostat.
+    pull: Values
+    changes: Values
+    loads: Values
+    work: Values
+    weights: Values
 
 
-def unit_friction(group: Group) -> float:
-    """At a unit mass. After a warm-up it multiplies the learned friction."""
-    return 1.0 if group["warmup"] else -math.log(group["momentum"])
+def tuned_friction(base: Values, gain: Values) -> Values:
+    """At a unit mass. Where the gain is high, curvature limits the step, and only less friction mixes faster."""
+    return base * clip(1 / gain, LEAST_FRICTION, 1.0)
 
 
-def pace(group: Group, step: int, mass: Values, typical: Values, previous: Values | None) -> Pace:
-    """`typical` is the middle of the mass law, and `previous` the last step size, or None for a tensor's first step."""
-    tau, rate = tau_of(group), mass**-0.5
-    step_size, friction = unit_step_size(group) * rate, unit_friction(group) * rate
-    coupling = friction * at_most((typical / mass) ** 0.5, _MAX_COUPLING)
-    if previous is None:
-        return Pace(0.0, step_size, math.sqrt(tau), step_size, friction, coupling, tau)
-    # The redraw falls between the two half kicks. Before a whole kick it samples too cold, at any step size.
-    refresh = 0.0 if step % group["path_length"] else group["refresh"]
-    keep = math.sqrt(1 - refresh)
-    return Pace(keep, (keep * previous + step_size) / 2, math.sqrt(refresh * tau), step_size, friction, coupling, tau)
+def learned_step(settings: Settings, numbers: Numbers) -> tuple[Values, Values, Values]:
+    """The `reach` and `floor` of `u**2 = reach / (squares + floor)`, and the friction at a unit mass. Else ones."""
+    reach = settings.tau * 0 + 1  # a kernel needs one type on both sides of a branch
+    floor, friction = reach, reach
+    if settings.learned != 0:
+        friction = tuned_friction(settings.base_friction, numbers.gain)
+        # SGLD's friction counts as 1, and its cap is such that a value relaxes as fast.
+        cap = (settings.cap + settings.cap_per_length * numbers.length * numbers.length) * friction
+        cap = cap * where(settings.overdamped != 0, 0.5, friction)
+        friction = where(settings.overdamped != 0, 1.0, friction)
+        reach = 2 * friction * settings.aim * numbers.gain * numbers.allowance
+        reach = settings.tuned_tau * at_most(reach, MAX_REACH)
+        floor = at_least(reach / cap, _LEAST_SQUARE)
+    return reach, floor, friction
 
 
-def overdamped_pace(group: Group) -> Pace:
-    """SGLD, `x += -lr * g + sqrt(2 * lr * tau) * z`: the move is `v1`, and a vast friction forgets it."""
-    lr = unit_step_size(group) ** 2 if group["warmup"] else group["lr"]
-    return Pace(0.0, lr, math.sqrt(2 * lr * tau_of(group)), 2.0, 1e4, 0.0, 0.0)
+def damping(settings: Settings, unit_friction: Values, thermostat: Values) -> tuple[Values, Values, Values, Values]:
+    """The `decay`, `spread`, `friction` and `coupling` of the coefficients."""
+    injected = settings.friction * unit_friction
+    coupling = settings.coupling * unit_friction
+    excess = where(settings.thermostat_speed != 0, thermostat - 1, 0.0)
+    friction = at_least(injected + excess * coupling, MIN_FRICTION)
+    size = at_least(abs(friction), 1e-20)  # for the limit at 0
+    # (1 - exp(-2 * friction)) / friction, in a form that serves both signs
+    factor = -expm1(-2 * size) / size * exp(size - friction)
+    return exp(-friction), sqrt(settings.tau * injected * factor), friction, coupling
 
 
-def damping(friction: Values, coupling: Values, tau: float, thermostat: Values) -> tuple[Values, Values, Values]:
-    """The friction `f`, and the `decay` and `spread` of `v = decay * v1 + spread * z`."""
-    applied = at_least(friction + (thermostat - 1) * coupling, _MIN_FRICTION)
-    size = at_least(abs(applied), 1e-20)  # for the limit at 0
-    # (1 - exp(-2 * f)) / f, in a form that serves both signs of f
-    factor = -expm1(-2 * size) / size * exp(size - applied)
-    return applied, exp(-applied), sqrt(tau * friction * factor)
+def coefficients(settings: Settings, numbers: Numbers, step: Values) -> Coefficients:
+    reach, floor, unit_friction = learned_step(settings, numbers)
+    decay, spread, friction, coupling = damping(settings, unit_friction, numbers.thermostat)
+    mean_rate, squares_rate = settings.mean_rate, settings.squares_rate
+    if settings.descends != 0:
+        first_rate = 1 / (step + 1 - numbers.joined)
+        mean_rate = at_least(first_rate, settings.mean_rate)
+        squares_rate = at_least(first_rate, settings.squares_rate)
+    elif settings.learned * settings.tau != 0:
+        # It fades, since a step that follows the position is not exact.
+        age = step + 1 - numbers.joined
+        squares_rate = 1 / age + at_least(1 / (150 + age / 4) - 1 / age, 0.0)
+    kick, half_step, scale = settings.kick, settings.step_size / 2, sqrt(reach)
+    return Coefficients(kick, half_step, decay, spread, friction, coupling, scale, floor, squares_rate, mean_rate)
 
 
-def kinetic(before: Values, after: Values, applied: Values) -> Values:
-    """`k`, from `v1**2`, `v**2` and `f`; or the sum of `k`, from their sums."""
-    return before + (after - before) * (0.5 + tanh(applied / 2) / 4)
+def squared(gradient: Values) -> Values:
+    return clip(gradient * gradient, _LEAST_SQUARE, _MOST_SQUARE)
 
 
-def pull(coupling: Values, tau: float, total: Values, count: Values) -> Values:
-    """How hard `count` values whose `k` add up to `total` pull on their thermostat. `tau` must be positive."""
-    return at_most(coupling, _MAX_GAIN) * (total / tau - count)
+def descend(
+    gradient: Values, mean: Values, squares: Values, growth: Values, mean_rate: Values, most_growth: Values
+) -> tuple[Values, Values, Values]:
+    """Adam, for each value, once `squares` has taken in the gradient.
+
+    Returns what to take off the weight for each unit of `lr`, the gradient's new mean, and the new log of the growth.
+    """
+    mean = lerp(mean, gradient, mean_rate)
+    move = mean / (sqrt(squares) + _ADAM_EPSILON)
+    growth = clip(where(abs(move) > _STEADY, growth + _GROWTH, growth - _DECLINE), _NO_GROWTH, most_growth)
+    return move * exp(growth), mean, growth
 
 
-def has_thermostat(group: Group) -> bool:
-    return "thermostat_mass" in group and group["temperature"] > 0
+def totals(settings: Settings, factors: Coefficients, sums: Sums, moving: Values) -> Totals:
+    """Of so many `moving` values that share their coefficients."""
+    # The correction averages 0 without gradient noise. With it, it makes this read the temperature of the weights.
+    kinetic = sums.kicked + (sums.moved - sums.kicked) * (0.5 + tanh(factors.friction / 2) / 4)
+    tau = where(settings.tau != 0, settings.tau, 1.0)
+    return Totals(
+        kinetic=kinetic,
+        pull=at_most(factors.coupling, _MAX_PULL) * (kinetic / tau - moving),
+        # The noise's heat goes as 1 / m, and the injected heat as 1 / sqrt(m).
+        changes=sums.changes * settings.rate,
+        loads=sums.loads,
+        # SGLD's kicks do no work that could be told from the noise.
+        work=sums.work * (1 - settings.overdamped) / settings.rate,
+        weights=sums.weights,
+    )
 
 
-def thermostat_bounds(group: Group) -> tuple[float, float]:
-    """Bounds that stop `r` from winding up during burn-in, and always leave room around its resting value, 1."""
-    if group["warmup"]:  # at so low a friction, it would take very long to come back from further out
-        return -3.0, 5.0
-    unit = unit_friction(group)
-    return _MIN_FRICTION / unit, max(2 / unit, 4.0)
+def _tuned(settings: Settings, numbers: Numbers, found: Totals) -> tuple[Values, Values, Values, Values, Values]:
+    """The next gain, allowance, heat, load and work. The heat comes to the aim for each value that is not capped."""
+    reach, _floor, friction = learned_step(settings, numbers)
+    injected = 2 * friction * settings.tau * numbers.moving
+    heat = found.changes / injected
+    load = found.loads / (reach * numbers.moving)
+    work = found.work / injected
+    # An error is not divided by the load, so a tensor that is idle most of the time does not wind up.
+    gain = numbers.gain * exp(at_least(settings.gain_speed * (load - heat / settings.aim), -0.5))
+    # Work beyond the noise that shows from step to step is heat that falls on few directions, as under sorted batches.
+    # A thermostat would answer it by cooling all the others, so it counts twice.
+    slack = 0.5 + (0.75 * heat - work) / settings.aim
+    allowance = numbers.allowance * exp(clip(settings.allowance_speed * slack, -0.2, 0.2))
+    return (
+        clip(gain, 1e-3, settings.most_gain),
+        clip(allowance, 1e-2, 1.0),
+        lerp(numbers.heat, heat, settings.memory),
+        lerp(numbers.load, load, settings.memory),
+        lerp(numbers.work, work, settings.memory),
+    )
 
 
-def next_thermostat(
-    inertia: Values, low: Values, high: Values, thermostat: Values, total: Values, count: Values
-) -> Values:
-    """The next `r`, from `thermostat_mass`, the bounds, the last `r`, and a tensor's pull and count over all shards."""
-    return at_most(at_least(thermostat + total / (count * inertia), low), high)
+def next_numbers(settings: Settings, numbers: Numbers, found: Totals) -> Numbers:
+    """`found` is over all shards."""
+    thermostat, kinetic, length = numbers.thermostat, numbers.kinetic, numbers.length
+    gain, allowance, heat, load, work = numbers.gain, numbers.allowance, numbers.heat, numbers.load, numbers.work
+    if settings.descends == 0:
+        kinetic = found.kinetic / numbers.moving
+        thermostat = thermostat + settings.thermostat_speed * found.pull / numbers.moving
+        thermostat = clip(thermostat, settings.least_thermostat, settings.most_thermostat)
+        thermostat = where(settings.thermostat_speed != 0, thermostat, 1.0)
+    if settings.ends_descent != 0:
+        length = at_least(sqrt(found.weights / numbers.moving), 1.0)
+    if settings.tunes != 0:
+        gain, allowance, heat, load, work = _tuned(settings, numbers, found)
+    return Numbers(thermostat, kinetic, gain, allowance, heat, load, work, length, numbers.moving, numbers.joined)

@@ -1,7 +1,7 @@
 """What a minibatch sampler keeps for each parameter."""
 
 from collections.abc import Mapping
-from typing import TypedDict, cast
+from typing import TypeAlias, TypedDict, cast
 
 import torch
 from torch import Tensor
@@ -10,11 +10,19 @@ from ..common import memory
 from ..common.checks import restored
 from ..common.distributed import is_sharded, local
 from ..common.group import Group
-from ..common.precision import working
+from ..common.precision import widest, working
 from ..priors import needs_start
 from . import masses, warmup
-from .rows import Entry, Rows
-from .warmup import Stage, Tuning
+from .rule import Numbers
+
+# One of a tensor's `Numbers`. For one chain on the CPU it is a float. Otherwise it is a tensor of shape () or
+# (chains,), which a step makes a view of its table, so that it need not wait for the device.
+Number: TypeAlias = float | Tensor
+# The numbers that a state holds: of all but SGLD, and with a warm-up.
+THERMOSTAT_NUMBERS = ("thermostat", "kinetic")
+WARMUP_NUMBERS = ("gain", "allowance", "heat", "load", "work", "length")
+# The keys of format 2, which distributed checkpoints need as they are.
+_STORED_KEYS = {"warmup_buffer": "spare", "took_learned_step": "primed"}
 
 
 class TensorState(TypedDict, total=False):
@@ -26,32 +34,36 @@ class TensorState(TypedDict, total=False):
     # The first weights, under a prior that is centred on them.
     centre: Tensor
 
-    # All but SGLD.
+    # All but SGLD. In a descent, `momentum` holds the gradient's running mean.
     momentum: Tensor
     # The last step's. It is a tensor under a diagonal mass. With chains, a float leaves out their masses.
     step_size: float | Tensor
-    # `r`, and the mean of `k`.
-    thermostat: Entry
-    kinetic: Entry
+    thermostat: Number
+    kinetic: Number
 
-    # With a warm-up: its length, the step from which `squares` counts, and whether a learned step has been taken.
+    # With a warm-up: its length, and the step from which `squares` counts.
     warmup: int
     joined: int
-    primed: bool
+    took_learned_step: bool
     # The running mean of the squared gradient.
     squares: Tensor
-    # Only until warm-up ends: first a part of the descent, then the last gradient.
-    spare: Tensor
-    # The fields of `warmup.Tuning`.
-    gain: Entry
-    allowance: Entry
-    heat: Entry
-    load: Entry
-    work: Entry
-    length: Entry
+    # Until the warm-up ends. In the descent it holds the log of the lr's growth, or for SGLD the gradient's running
+    # mean. In the tuning it holds the last gradient.
+    warmup_buffer: Tensor
+    gain: Number
+    allowance: Number
+    heat: Number
+    load: Number
+    work: Number
+    length: Number
 
 
 States = Mapping[Tensor, TensorState]
+
+
+def is_on_host(weights: Tensor, group: Group) -> bool:
+    """Whether its results can be read without a wait. Triton's interpreter treats the CPU as an accelerator."""
+    return weights.is_cpu and group["fused"] != "triton"
 
 
 def _blank(parameter: Tensor) -> Tensor:
@@ -59,15 +71,18 @@ def _blank(parameter: Tensor) -> Tensor:
     return torch.empty_like(parameter, dtype=dtype) if is_sharded(parameter) else memory.blank_like(parameter, dtype)
 
 
-def _is_warming(group: Group) -> bool:
-    return warmup.stage(group) in (Stage.DESCENT, Stage.TUNING)
+def _first_numbers(names: tuple[str, ...], parameter: Tensor, group: Group) -> TensorState:
+    numbers = {name: Numbers._field_defaults[name] for name in names}
+    if group["chains"] or not is_on_host(parameter, group):
+        shape, device = (group["chains"],) if group["chains"] else (), parameter.device
+        numbers = {name: torch.full(shape, n, device=device, dtype=widest(device)) for name, n in numbers.items()}
+    return cast(TensorState, numbers)
 
 
 @torch.inference_mode(False)
 @torch.no_grad()
 def new(parameter: Tensor, group: Group) -> TensorState:
     state: TensorState = {"started": False}
-    entry = Rows(parameter, group).entry
     if working(parameter.dtype) is not parameter.dtype:
         state["master"] = _blank(parameter).copy_(parameter)
     if needs_start(group["prior"]):
@@ -75,43 +90,64 @@ def new(parameter: Tensor, group: Group) -> TensorState:
     if "momentum" in group:
         state["momentum"] = _blank(parameter).zero_()
         state["step_size"] = _blank(parameter).zero_() if masses.is_diagonal(group["mass"]) else 0.0
-        state["thermostat"], state["kinetic"] = entry(1.0), entry(0.0)
+        state.update(_first_numbers(THERMOSTAT_NUMBERS, parameter, group))
     if group["warmup"]:
-        state["warmup"], state["joined"], state["primed"] = group["warmup"], group["step"], False
+        state.update({"warmup": group["warmup"], "joined": group["step"], "took_learned_step": False})
         state["squares"] = _blank(parameter).zero_()
-        state.update(cast(TensorState, {name: entry(value) for name, value in Tuning()._asdict().items()}))
-    if _is_warming(group):
-        state["spare"] = _blank(parameter).zero_()
+        state.update(_first_numbers(WARMUP_NUMBERS, parameter, group))
+    if warmup.is_running(group):
+        state["warmup_buffer"] = _blank(parameter).zero_()
     return state
+
+
+def with_current_keys(stored: Mapping[str, object]) -> dict[str, object]:
+    """From a checkpoint, or from a pickle of acf6337."""
+    current = {old: new for new, old in _STORED_KEYS.items()}
+    return {current.get(key, key): value for key, value in stored.items()}
 
 
 @torch.inference_mode(False)
 @torch.no_grad()
 def refill(parameter: Tensor, group: Group, saved: Mapping[str, object]) -> TensorState:
     """A checked copy of `saved` that suits `parameter` as it is now."""
-    blank = new(parameter, group)
+    blank, saved = new(parameter, group), with_current_keys(saved)
     if "step_size" in blank:
         blank["step_size"] = _blank(parameter) if isinstance(saved["step_size"], Tensor) else 0.0
     if "centre" in saved:
         blank["centre"] = _blank(parameter)
-    found = {key: value for key, value in blank.items() if key in ("master", "centre")} | dict(saved)
+    found = {key: value for key, value in blank.items() if key in ("master", "centre")} | saved
     if group["warmup"] and "warmup" not in saved:  # a warm-up that begins in mid-run
         found = {**blank, **{key: found[key] for key in ("started", "master", "centre") if key in found}}
-    if isinstance(spare := found.get("spare"), tuple) and "spare" in blank:
-        found["spare"] = spare[0]
+    buffer = found.get("warmup_buffer")
+    if isinstance(buffer, tuple) and "warmup_buffer" in blank:
+        found["warmup_buffer"] = buffer[0]
     return cast(TensorState, restored(blank, found))
 
 
+def without_views(state: Mapping[str, object]) -> dict[str, object]:
+    """With numbers of its own. A view would be stored with all of its table."""
+    names = (*THERMOSTAT_NUMBERS, *WARMUP_NUMBERS)
+    return {key: value.clone() if key in names and isinstance(value, Tensor) else value for key, value in state.items()}
+
+
 def for_checkpoint(state: Mapping[str, object]) -> dict[str, object]:
-    """`torch.distributed.checkpoint` loads only the keys of a fresh state, so `spare` must not come and go.
+    """`torch.distributed.checkpoint` loads only the keys of a fresh state, so the buffer must not come and go.
 
     It takes a tuple as one opaque entry. That cannot hold shards, which get zeros instead.
     """
-    if not isinstance(squares := state.get("squares"), Tensor):
-        return dict(state)
-    if is_sharded(squares):
-        return {**state, "spare": state["spare"] if "spare" in state else torch.zeros_like(squares)}
-    return {**state, "spare": (state["spare"],) if "spare" in state else ()}
+    found = without_views(state)
+    squares, buffer = found.get("squares"), found.get("warmup_buffer")
+    if isinstance(squares, Tensor) and is_sharded(squares):
+        found["warmup_buffer"] = torch.zeros_like(squares) if buffer is None else buffer
+    elif squares is not None:
+        found["warmup_buffer"] = () if buffer is None else (buffer,)
+    return {_STORED_KEYS.get(key, key): value for key, value in found.items()}
+
+
+def tensors(state: TensorState) -> dict[str, Tensor]:
+    """The entries that have the parameter's shape."""
+    keys = ("momentum", "master", "centre", "step_size", "squares", "warmup_buffer")
+    return {key: entry for key, entry in state.items() if key in keys and isinstance(entry, Tensor)}
 
 
 def _suits(state: TensorState, parameter: Tensor) -> bool:
@@ -119,18 +155,15 @@ def _suits(state: TensorState, parameter: Tensor) -> bool:
     weights, dtype = local(parameter), working(parameter.dtype)
     if ("master" in state) != (dtype is not parameter.dtype):
         return False
-    ordered = not memory.is_wrapper(weights) and not weights.is_contiguous() and memory.has_no_gaps(weights)
-    for held in map(local, tensors(state)):
-        in_order = held.stride() == weights.stride() if ordered else held.is_contiguous() or not weights.is_contiguous()
-        if held.device != weights.device or held.dtype is not dtype or not in_order:
+    permuted = not memory.is_wrapper(weights) and not weights.is_contiguous() and memory.has_no_gaps(weights)
+    for held in map(local, tensors(state).values()):
+        if held.device != weights.device or held.dtype is not dtype:
+            return False
+        if permuted and held.stride() != weights.stride():
+            return False
+        if weights.is_contiguous() and not held.is_contiguous():
             return False
     return True
-
-
-def tensors(state: TensorState) -> list[Tensor]:
-    """The entries that have the parameter's shape."""
-    entries = map(state.get, ("momentum", "master", "centre", "step_size", "squares", "spare"))
-    return [entry for entry in entries if isinstance(entry, Tensor)]
 
 
 def fitted(state: TensorState | None, parameter: Tensor, group: Group) -> TensorState:
@@ -141,5 +174,11 @@ def fitted(state: TensorState | None, parameter: Tensor, group: Group) -> Tensor
         raise ValueError(
             f"warmup was {state['warmup']} when it began, and is now {group['warmup']}; build a new sampler"
         )
-    complete = ("centre" in state or not needs_start(group["prior"])) and ("warmup" in state or not group["warmup"])
-    return state if complete and _suits(state, parameter) else refill(parameter, group, state)
+    lacks_centre = needs_start(group["prior"]) and "centre" not in state
+    lacks_warmup = group["warmup"] and "warmup" not in state
+    if lacks_centre or lacks_warmup or not _suits(state, parameter):
+        state = refill(parameter, group, state)
+    if "mass" in group and masses.is_diagonal(group["mass"]) and not isinstance(state["step_size"], Tensor):
+        with torch.inference_mode(False), torch.no_grad():
+            state = {**state, "step_size": _blank(parameter).fill_(state["step_size"])}
+    return state

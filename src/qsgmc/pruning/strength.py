@@ -131,7 +131,7 @@ class StrengthController:
                 signs *= local_part(whole(group["mask"]).expand(weight.shape), weight).to(signs.device)
             mine.mul_(mine * signs > 0).add_(signs).clamp_(-self._hold, self._hold)
             if (dim := slice_dim(group["prior"])) is None:
-                totals.append(Shards.of(weight).sum((mine.abs() >= held).sum()))
+                totals.append(Shards.of(weight).reduce((mine.abs() >= held).sum()))
             else:
                 slices = _slices(whole(streaks).abs() >= held, group, dim)
                 totals.append(slices.any(2).sum() * slices.shape[2])

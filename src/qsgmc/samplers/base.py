@@ -56,6 +56,8 @@ class Sampler(Optimizer):
         self._warned: set[str] = set()
         # For each group, as it was last checked: its size, its options and their values.
         self._checked: dict[int, tuple[int, Sequence[str], Sequence[object]]] = {}
+        # It goes up whenever an option has changed.
+        self._options_version = 0
 
     def __getstate__(self) -> StateDict:
         self._raise_pending()
@@ -121,6 +123,7 @@ class Sampler(Optimizer):
                 self._check_options(group, dict(zip(names, values, strict=True)))
                 names = [name for name in group if name in self._checks or name == "weight_decay"]
                 self._checked[index] = len(group), names, list(map(group.get, names))
+                self._options_version += 1
             if "mass" in group and (shape_of(group["mass"]) or self._fixed_mass):
                 self._check_mass(group)
             if (mask := group["mask"]) is not None:

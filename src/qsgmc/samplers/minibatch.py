@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import ClassVar, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.optim.optimizer import StateDict
@@ -12,11 +13,11 @@ from ..common.distributed import is_sharded
 from ..common.group import Group
 from ..langevin import state as tensor_state
 from ..langevin import warmup
-from ..langevin.choice import Choice
+from ..langevin.backends.choice import BackendChoice
 from ..langevin.diagnostics import Readout
-from ..langevin.faults import FaultLog
 from ..langevin.health import Finding, Health, judge_warmup
-from ..langevin.plan import Plan
+from ..langevin.plan import FaultLogs, Plan
+from ..langevin.snapshot import Snapshot
 from ..langevin.state import TensorState
 from ..priors import power_law
 from .base import Sampler
@@ -44,9 +45,20 @@ class MinibatchSampler(Sampler):
     def _forget(self) -> None:
         super()._forget()
         self._plan: Plan | None = None
-        self._faults, self._health = FaultLog(), Health()
-        self._choice = Choice()
+        self._fault_logs: FaultLogs = {}
+        self._health, self._choice = Health(), BackendChoice()
         self._warmup_to_judge = self._ranks_agree = False
+
+    def __getstate__(self) -> StateDict:
+        packed = super().__getstate__()
+        packed["state"] = self.state.copy()
+        packed["state"].update({key: tensor_state.without_views(state) for key, state in self.state.items()})
+        return packed
+
+    def __setstate__(self, state: StateDict) -> None:
+        super().__setstate__(state)
+        for parameter, stored in self.state.items():
+            self.state[parameter] = tensor_state.with_current_keys(stored)  # type: ignore[assignment]
 
     def _check_parameter(self, parameter: Tensor, group: Group) -> None:
         super()._check_parameter(parameter, group)
@@ -58,61 +70,76 @@ class MinibatchSampler(Sampler):
     @torch.compiler.disable
     def step(self, closure: Callable[[], Loss] | None = None) -> Loss | None:  # type: ignore[override]
         """Move the weights once along their gradients. Returns the loss of `closure`, if there is one."""
-        # No `no_grad` here: the kernel needs none, and entering one is not free.
+        if self._plan is None or self._plan.device_logs:
+            self._refuse_graph_capture()
+        # No `no_grad` here: the kernels need none, and entering one is not free.
         groups, loss = self._groups, None
-        self._check_groups(groups)
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        plan = self._plan if self._plan is not None and self._plan.holds(groups, self.state) else self._new_plan()
-        if not self._ranks_agree and (plan.gated or self._choice.fell_back):
-            plan = self._agree_with_ranks(plan)
-        step, gradients = groups[0]["step"], plan.gradients()
-        gates = self._faults.screen(step + 1, plan.driven, plan.faults(gradients), plan.gated, self._fault)
-        self.state.update(plan.new_states)
-        if not plan.batches:
+        self._check_groups(groups)
+        plan = self._plan
+        if plan is None or not plan.holds(groups, self.state, self._options_version):
+            plan = self._new_plan()
+        if not plan.backends:
+            self.state.update(plan.new_states)
             return loss
-        warming = [group for group in groups if group["warmup"] and group["lr"] and not warmup.is_over(group)]
-        for group in warming:
-            warmup.prepare(group)
+
+        seed, step = self._seed(plan.backends[0].device), groups[0]["step"]
+        gradients = plan.check(seed, step, self._fault)
+        self.state.update(plan.new_states)
         if self._health.probe is not None:
-            self._health.probe.record(plan.batches, gradients)
-        plan.move(gradients, self._seed(plan.batches[0].device), step, gates)
+            for backend, its_gradients in gradients.items():
+                self._health.probe.record(backend.slots, its_gradients)
+        plan.move(gradients, self.state, seed, step)
+
         for group in groups:
             group["step"] = step + 1
-        for group in warming:
-            self._count_warmup(group)
+            if group["warmup"] and group["lr"] and not warmup.is_over(group):
+                self._count_warmup(group)
+        for log in plan.device_logs:
+            log.put_off(step + 1, self._fault)
         if (step + 1) % CHECK_EVERY == 0:
             self._check_health()
-        elif self._warmup_to_judge and not gates:  # on the CPU there is no wait to put off
+        elif self._warmup_to_judge and not plan.device_logs:  # on the CPU there is no wait to put off
             self._judge_warmup()
         return loss
+
+    def _refuse_graph_capture(self) -> None:
+        if self._plan is None and all(tensor_state.is_on_host(*member) for member in self._parameters()):
+            return
+        try:
+            is_capturing = torch.cuda.is_current_stream_capturing()
+        except RuntimeError:  # there is no CUDA
+            return
+        if is_capturing:
+            raise RuntimeError(
+                f"{self._name}.step() cannot be captured in a CUDA graph, since every replay would repeat one step's "
+                "noise. Capture the forward and backward passes, and call step() outside the graph"
+            )
 
     def _new_plan(self) -> Plan:
         self._plan = None  # lets go of its tensors first
         for parameter, group in self._parameters():
             self._check_parameter(parameter, group)
         self._health.note_lrs(self._groups)
-        self._plan = Plan(self._groups, self.state, self._describe, self._choice)
+        snapshot = Snapshot(self._groups, self.state, self._options_version)
+        plan = Plan(snapshot, self.state, self._choice, self._fault_logs, self._describe)
+        if plan.backends and not self._ranks_agree and self._ranks.group is not None:
+            self._ranks_agree = True
+            if self._choice.agree(self._ranks, {backend.device for backend in plan.backends}):
+                return self._new_plan()
         if self._choice.warning:
             self._warn_once("kernel", self._choice.warning)
-        return self._plan
-
-    def _agree_with_ranks(self, plan: Plan) -> Plan:
-        """Once: if the GPU kernel cannot run on one rank, it runs on none."""
-        self._ranks_agree = True
-        device = min(plan.gated or {plan.batches[0].device}, key=str)
-        if self._ranks.any(self._choice.fell_back, device) and not self._choice.fell_back:
-            self._choice.fall_back()
-            return self._new_plan()
+        self._plan = plan
         return plan
 
     def _count_warmup(self, group: Group) -> None:
-        warmup.count(group)
+        warmup.count_step(group)
         if group["warmed"] == group["warmup"]:
             self._plan, self._warmup_to_judge = None, True
             for parameter in group["params"]:
-                self.state.get(parameter, TensorState()).pop("spare", None)
+                self.state.get(parameter, TensorState()).pop("warmup_buffer", None)
 
     def _is_sampling(self) -> bool:
         return super()._is_sampling() and all(warmup.is_over(group) for group in self._groups if group["lr"])
@@ -136,18 +163,19 @@ class MinibatchSampler(Sampler):
         )
 
     def _raise_pending(self) -> None:
-        self._faults.read(self._fault)
+        for log in self._fault_logs.values():
+            log.raise_pending(self._fault)
 
     def _check_health(self) -> None:
         """The one place where a step waits for an accelerator."""
         self._raise_pending()
         if self._warmup_to_judge:
             self._judge_warmup()
-        self._report(self._health.check(self._groups, self.state, self._warned, self._describe))
+        self._report(self._health.check(self._groups, self._readout, self._warned, self._describe))
 
     def _judge_warmup(self) -> None:
         self._warmup_to_judge = False
-        self._report(judge_warmup(self._groups, self.state, self._describe))
+        self._report(judge_warmup(self._readout(), self._describe))
 
     def _report(self, findings: Iterable[Finding]) -> None:
         for topic, message in list(findings):
@@ -161,15 +189,22 @@ class MinibatchSampler(Sampler):
         The friction is per step, as at a unit mass. A diagonal mass shows as NaN, and so does a tensor that has not
         moved, and `noise_share` at temperature 0. SGLD has only that, which without a warm-up is measured by step 200.
         """
-        return {name: values if self._chains else values[0] for name, values in self._stats().items()}
+        found = self._stats()
+        return {name: torch.from_numpy(values if self._chains else values[0]) for name, values in found.items()}
 
-    def _stats(self) -> dict[str, Tensor]:
+    def _readout(self) -> Readout:
+        """Waits for an accelerator."""
+        plan = self._plan
+        return Readout(self._groups, self.state, plan.tables if plan and plan.mirrors(self.state) else [])
+
+    @np.errstate(all="ignore")
+    def _stats(self) -> dict[str, np.ndarray]:
         self._raise_pending()
-        readout = Readout(self._groups, self.state)
+        readout = self._readout()
         odds = readout.noise_odds()
         if "momentum" not in self.defaults:
-            probed = readout.column([self._health.probed.get(number, math.nan) for number in range(odds.shape[1])])
-            odds = odds.where(~odds.isnan(), probed)
+            probed = [self._health.probed.get(number, math.nan) for number in range(odds.shape[1])]
+            odds = np.where(np.isnan(odds), probed, odds)
             return {"noise_share": odds / (1 + odds)}
         return {
             "mass": readout.masses(),
@@ -182,7 +217,7 @@ class MinibatchSampler(Sampler):
         if "momentum" not in self.defaults:  # the probe's figure is no part of the state, so a resume would differ
             self._raise_pending()
             return {}
-        stats = self._stats()
+        stats = {name: torch.from_numpy(values).contiguous() for name, values in self._stats().items()}
         sizes = torch.tensor([p.numel() for p, _ in self._parameters()], dtype=torch.float64, device="cpu")
         shares, mass = sizes / sizes[~stats["friction"][0].isnan()].sum(), stats.pop("mass")
         return {"mass": mass[:, 0], **{name: (values * shares).nansum(1) for name, values in stats.items()}}

@@ -1,4 +1,4 @@
-"""The minibatch samplers. `langevin/rule.py` has their equations."""
+"""The minibatch samplers. docs/equations.md has their equations."""
 
 from torch.optim.optimizer import ParamsT
 

@@ -1,4 +1,5 @@
 import math
+import os
 import shutil
 import sys
 from pathlib import Path
@@ -139,7 +140,6 @@ def test_the_cache_follows_every_file_that_the_kernel_calls_into(tmp_path, monke
         Path(qsgmc.__file__).parent, tmp_path / "qsgmc", ignore=shutil.ignore_patterns("__pycache__")
     )
     monkeypatch.setitem(ENV, "PYTHONPATH", str(tmp_path))
-    monkeypatch.setitem(ENV, "NUMBA_OPT", "0")
     code = "import torch, qsgmc; x = torch.zeros(1, requires_grad=True); x.grad = x.data * 0"
     code += "; qsgmc.SGLD([x], num_data=1, seed=0).step(); print(x.item())"
     first = python("-c", code)
@@ -147,3 +147,18 @@ def test_the_cache_follows_every_file_that_the_kernel_calls_into(tmp_path, monke
     source = package / "langevin" / "backends" / "numba_cpu" / "threefry.py"
     source.write_text(source.read_text().replace("_ROUNDS = 13", "_ROUNDS = 14"))
     assert python("-c", code) != first
+
+
+FORKED_BEFORE_A_STEP = """
+import os, torch, qsgmc
+torch.set_num_threads(2)
+if os.fork():
+    raise SystemExit(os.waitstatus_to_exitcode(os.wait()[1]))
+from qsgmc.langevin.backends.numba_cpu import threads
+print(threads.count())
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="forks")
+def test_a_child_of_a_parent_that_never_stepped_takes_one_thread():
+    assert python("-c", FORKED_BEFORE_A_STEP) == "1\n"

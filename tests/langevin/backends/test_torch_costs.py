@@ -76,3 +76,7 @@ def test_temporaries_are_bounded_with_every_feature(dtype):
 def test_a_users_prior_holds_the_force_of_one_tensor_at_a_time():
     few, many = (costs([(1024, 4096)] * count, prior=StudentT(3)).peak for count in (5, 15))
     assert many < 1.05 * few < 512e6
+
+
+def test_one_huge_weight_moves_at_most_100_bytes_a_value():
+    assert 24 < costs([(128_256, 4096)], prior=Normal()).moved / (128_256 * 4096) <= 100

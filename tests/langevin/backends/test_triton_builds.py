@@ -17,3 +17,9 @@ def test_every_variant_builds_with_wide_accesses_and_no_float64_for_each_value(t
         if row["kernel"] == "step":
             assert row["float64 instructions"] == row["narrow"] == "0" != row["whole tiles"], row
             assert int(row["128-bit loads"]) and int(row["128-bit stores"]), row
+
+
+def test_the_host_benchmark_launches_the_built_kernels_into_a_stand_in(tmp_path, monkeypatch):
+    monkeypatch.delitem(ENV, "TRITON_INTERPRET", raising=False)
+    assert "| QSGNHT, learned mass |" in python("-m", "benchmarks.host", "--quick", "--out", tmp_path, cwd=ROOT)
+    assert (tmp_path / "host.png").read_bytes().startswith(b"\x89PNG")

@@ -182,3 +182,21 @@ def test_autograd_sees_that_the_weights_have_moved():
     run.steps(1)
     with pytest.raises(RuntimeError, match="modified by an inplace"):
         loss.backward()
+
+
+@pytest.mark.parametrize("fused", ["triton", True, False])
+def test_the_probe_takes_sparse_and_missing_gradients(fused):
+    device = DEVICE if fused == "triton" else "cpu"
+    embedding = torch.nn.Embedding(20, 4, sparse=True, device=device)
+    sampler = SGLD(embedding.parameters(), num_data=10, fused=fused)
+    sampler.param_groups[0]["step"] = 99  # the probe starts after the first check
+    for step in range(12):
+        sampler.zero_grad()
+        if step % 4 < 3:
+            embedding(torch.tensor([1, 7], device=device)).sum().backward()
+        sampler.step()
+    (watch,) = sampler._health.probe._watches.values()
+    rows = watch.places // 4
+    assert [each.tolist() for each in watch.gradients] == [
+        ((rows == 1) | (rows == 7)).mul(n).tolist() for n in (1, 1, 0)
+    ]

@@ -1,118 +1,77 @@
-"""What crosses between the rule and memory."""
+"""What a backend is given, and what it must do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from collections.abc import Sequence, Set
+from typing import ClassVar, NamedTuple, TypeAlias
 
+import numpy as np
+import torch
 from torch import Tensor
 
+from ...common.distributed import Shards
 from ...common.memory import is_freed
-from ...priors import PowerLaw
-from ..rows import Entry, Row, Rows
-from ..rule import Pace
+from ..faults import FaultLog
+from ..slots import Slot
+
+# One for each slot. None stands for zeros.
+Gradients: TypeAlias = Sequence[Tensor | None]
 
 
-class Slot(NamedTuple):
-    """This rank's part of one parameter, and of what goes with it. All have one shape."""
+class Workload(NamedTuple):
+    """Tensors of one device, dtype and sharding, whatever their groups."""
 
-    # The parameter's place among all of the sampler's.
-    number: int
-    weights: Tensor
-    momentum: Tensor | None
-    # The float32 copy of half-precision weights.
-    master: Tensor | None
-    # What the prior is centred on.
-    centre: Tensor | None
-    # False where the weights stay as they are, and the momentum is 0.
-    mask: Tensor | None
-    # For a learned step: the running mean of the squared gradient; and, while that step is tuned, the last gradient.
-    squares: Tensor | None
-    spare: Tensor | None
-    # How many of the values move, for each chain.
-    moving: Entry
-
-
-class Scaling(NamedTuple):
-    """A learned step. It multiplies each value's kick and drift by `u = sqrt(reach / (squares + floor))`."""
-
-    reach: Row
-    floor: Row
-    # The step from which `squares` counts.
-    joined: Row
-    # Where `v1` is clipped.
-    limit: float
-    # Whether `squares` first takes in this gradient, at `warmup.adaptation_rate`.
-    adapts: bool
-
-
-class Key(NamedTuple):
-    """All that the noise of a step may depend on, beside the slots."""
-
-    seed: int
-    shard: int
-    step: int
+    cohorts: list[list[Slot]]
+    # Those of a `Table`. The host has written this step's settings before it calls `check`.
+    settings: np.ndarray
+    numbers: Tensor
+    faults: FaultLog
+    shards: Shards = Shards()
+    # The backends that cannot run, on this rank or on another.
+    ruled_out: Set[type["Backend"]] = frozenset()
 
 
 class Backend(ABC):
-    """An instance is the plan for some slots of one device and dtype, and is kept between steps."""
+    """Runs `rule.py` on a workload, and is kept between steps. Neither `check` nor `move` may wait for a device."""
 
-    # The first that takes a tensor gets it.
-    rank: ClassVar[int]
-    # The values of the option `fused` that allow it.
-    options: ClassVar[tuple[bool | str | None, ...]]
+    # Of those that take a tensor, the one with the lowest number gets it.
+    priority: ClassVar[int]
+    # The values of the option `fused` that allow it, and what messages call it.
+    fused: ClassVar[tuple[bool | str | None, ...]]
+    title: ClassVar[str]
+    # Whether it can take each gradient in turn, and need not hold them all.
+    reads_in_order: ClassVar[bool] = False
 
-    def __init__(self, slots: list[Slot]) -> None:
-        self.slots, self.device = slots, slots[0].weights.device
+    def __init__(self, work: Workload) -> None:
+        self.slots = [slot for cohort in work.cohorts for slot in cohort]
+        self.settings, self.numbers, self.faults, self.shards = work.settings, work.numbers, work.faults, work.shards
+        self.device, self.chains, self.shard = work.numbers.device, work.settings.shape[1], work.shards.number
 
     @classmethod
     @abstractmethod
-    def takes(cls, slot: Slot, chains: int | None) -> bool: ...
+    def takes(cls, slot: Slot) -> bool:
+        """Whether it is meant for such a tensor, with its group's options."""
 
+    @classmethod
+    def is_installed(cls) -> bool:
+        """If not, it is passed over without a word."""
+        return True
+
+    @classmethod
+    def flaw(cls, device: torch.device, dtype: torch.dtype) -> str | None:
+        """Why it cannot be trusted with such weights, if it cannot. The first call may wait for the device."""
+        return None
+
+    @abstractmethod
     def is_current(self) -> bool:
-        """False once the plan must be made again, though the slots hold the same tensors, with the same shapes,
-        strides and dtypes. A move to another device is the backend's to notice.
-        """
-        return all(slot.weights.device == self.device for slot in self.slots)
-
-
-class DrivenBackend(Backend):
-    """It gets each step's coefficients, and gives back sums, for slots that share their options."""
-
-    def __init__(self, slots: list[Slot], rows: Rows) -> None:
-        super().__init__(slots)
-        self.rows, self.measures = rows, slots[0].spare is not None
+        """False once the memory of a slot has moved or been freed. The plan watches all else."""
 
     @abstractmethod
-    def check(self, gradients: Sequence[Tensor]) -> Row:
-        """1 for each gradient that is not finite, else 0: floats for the CPU, and otherwise a tensor.
-
-        Into a list, it may put its own copies of the gradients.
-        """
+    def check(self, gradients: Gradients, seed: int, step: int) -> None:
+        """Set the mark of `faults` if a gradient is not finite. Into a list, it may put its own copies of them."""
 
     @abstractmethod
-    def apply(
-        self,
-        gradients: Sequence[Tensor],
-        pace: Pace,
-        thermostats: Row,
-        prior: PowerLaw | None,
-        scaling: Scaling | None,
-        key: Key,
-        healthy: Tensor | None,
-    ) -> list[Row]:
-        """Unless `healthy` is false, take this step, with `z1` and `z` standard normal and `rule.damping`'s factors:
-
-            v1 = keep * v - kick * (gradient + force of `prior` on `weights - centre`) + fresh * z1
-            v  = decay * v1 + spread * z
-            x += step_size / 2 * (v1 + v)
-
-        `gradients` are those that were just checked. Each of the `Values` of `pace` is a float or a `Row`. Where
-        there is no momentum, `v` is 0. No method may wait for an accelerator.
-
-        Returns the sums of `rule.kinetic` and of `rule.pull`. If it `measures`, it keeps the whole gradient `g` in
-        `spare`, and adds the sums of `(u * (g - spare))**2 / 2`, of `u**2 * squares`, and of what the kick
-        adds to `v**2`.
-        """
+    def move(self, gradients: Gradients, seed: int, step: int) -> None:
+        """Unless the mark is set: move the values, add the sums up over `shards`, and update `numbers`."""
 
 
 def refuse_if_freed(gradient: Tensor, slot: Slot) -> None:

@@ -1,4 +1,4 @@
-"""The step in one numba pass over raw float32 memory: noise, prior, kick, drift and the sums of squares."""
+"""The step in one numba pass over raw float32 memory: noise, prior, kick, drift and the sums."""
 
 import functools
 import math
@@ -6,39 +6,53 @@ import math
 import numba
 import numpy as np
 
-from ... import elementwise, rule, warmup
-from .job import BLOCK, JOB, ROW, SUMS
-from .native import Native, compiled, entry_point, pointer, stack_room, take_ticket, use_wide_vectors
-from .threads import Work
+from ... import rule
+from ...elementwise import for_kernel
+from ...faults import FAULT
+from ...rule import Numbers, Settings, Sums
+from ..addresses import LAYOUT
+from .job import BLOCK, CHECK, JOB, MOVE
+from .native import Native, compiled, entry_point, pointer, raise_to, stack_room, take_ticket, use_wide_vectors
 from .threefry import exp, f32, fill_normals, i32, log, u32
 
 _TINY = f32(np.finfo(np.float32).tiny)
-_SCRATCH = 4 * BLOCK
-_SUMS = len(SUMS)
-_LEAST_SQUARE, _MOST_SQUARE = map(f32, warmup.SQUARES_RANGE)
+_SCRATCH = 5 * BLOCK
 _TAKEN, _FINISHED = (JOB.fields[name][1] for name in ("taken", "finished"))  # type: ignore[index]
-_NAMES = {"exp": math.exp, "expm1": math.expm1, "sqrt": math.sqrt, "tanh": math.tanh, "at_least": max, "at_most": min}
-_damping, _kinetic, _pull, _adaptation_rate = (
-    compiled()(elementwise.rewritten(function, _NAMES))
-    for function in (rule.damping, rule.kinetic, rule.pull, warmup.adaptation_rate)
+_LAYOUT = np.dtype([(name, np.int64) for name in LAYOUT])
+_SETTINGS, _NUMBERS, _SUMS = (np.dtype([(name, float) for name in kind._fields]) for kind in (Settings, Numbers, Sums))
+_NUMBERS_WIDTH, _SUMS_WIDTH = len(Numbers._fields), len(Sums._fields)
+
+_inlined = compiled(inline="always")
+_FOR_ROWS = {
+    **{"exp": math.exp, "expm1": math.expm1, "sqrt": math.sqrt, "tanh": math.tanh, "at_least": max, "at_most": min},
+    "clip": compiled()(lambda values, low, high: min(max(values, low), high)),
+    "lerp": compiled()(lambda start, end, share: start + share * (end - start)),
+    "where": compiled()(lambda condition, first, second: first if condition else second),
+}
+_FOR_VALUES = {**_FOR_ROWS, "exp": exp, "sqrt": np.sqrt}
+_coefficients, _totals, _next_numbers = (
+    for_kernel(function, _FOR_ROWS, float, compiled())
+    for function in (rule.coefficients, rule.totals, rule.next_numbers)
 )
+_squared, _descend = (for_kernel(function, _FOR_VALUES, f32, _inlined) for function in (rule.squared, rule.descend))
 
 
-@compiled(inline="always")
+@_inlined
 def _block(address: int, start: int, count: int) -> Native:
     return numba.carray(pointer(address + 4 * start), count, f32)
 
 
-@compiled(inline="always")
+@_inlined
 def _signed(size: Native, weight: Native) -> Native:
     return f32(0) if weight == 0 else f32(math.copysign(size, weight))
 
 
 @compiled()
-def _add_prior(out: Native, x: Native, g: Native, job: Native) -> None:
+def _add_prior(out: Native, x: Native, g: Native, settings: Native) -> None:
     use_wide_vectors()
-    scale, p, mean, smoothing = f32(job.scale), f32(job.p), f32(job.mean), max(f32(job.smoothing), _TINY)
-    if p == 2 and job.smoothing == 0:
+    scale, p, mean = f32(settings.prior_scale), f32(settings.prior_p), f32(settings.prior_mean)
+    smoothing = max(f32(settings.prior_smoothing), _TINY)
+    if p == 2 and settings.prior_smoothing == 0:
         for i in range(len(x)):
             out[i] = g[i] + scale * (x[i] - mean)
     elif p == 0.5:
@@ -53,9 +67,23 @@ def _add_prior(out: Native, x: Native, g: Native, job: Native) -> None:
 
 
 @compiled()
-def _move(x: Native, v: Native, g: Native, z: Native, factors: Native) -> Native:
+def _descend_block(
+    x: Native, g: Native, means: Native, squares: Native, growths: Native, settings: Native, factors: Native
+) -> None:
     use_wide_vectors()
-    keep, kick, decay, spread, half_step = factors
+    lr, most_growth = f32(settings.lr), f32(settings.most_growth)
+    mean_rate, squares_rate = f32(factors.mean_rate), f32(factors.squares_rate)
+    for i in range(len(x)):
+        squares[i] += squares_rate * (_squared(g[i]) - squares[i])
+    for i in range(len(x)):
+        move, means[i], growths[i] = _descend(g[i], means[i], squares[i], growths[i], mean_rate, most_growth)
+        x[i] -= lr * move
+
+
+@compiled()
+def _move(x: Native, v: Native, g: Native, z: Native, keep: Native, factors: Native, sums: Native) -> None:
+    use_wide_vectors()
+    kick, decay, spread, half_step = f32(factors.kick), f32(factors.decay), f32(factors.spread), f32(factors.half_step)
     before = after = f32(0)
     for i in range(len(x)):
         kicked = keep * v[i] - kick * g[i]
@@ -64,13 +92,15 @@ def _move(x: Native, v: Native, g: Native, z: Native, factors: Native) -> Native
         x[i] += half_step * (kicked + moved)
         before += kicked * kicked
         after += moved * moved
-    return before, after
+    sums.kicked, sums.moved = before, after
 
 
 @compiled()
-def _move_learned(x: Native, v: Native, g: Native, z: Native, u: Native, factors: Native, limit: Native) -> Native:
+def _move_learned(
+    x: Native, v: Native, g: Native, z: Native, u: Native, keep: Native, limit: Native, factors: Native, sums: Native
+) -> None:
     use_wide_vectors()
-    keep, kick, decay, spread, half_step = factors
+    kick, decay, spread, half_step = f32(factors.kick), f32(factors.decay), f32(factors.spread), f32(factors.half_step)
     before = after = work = f32(0)
     for i in range(len(x)):
         kept = keep * v[i]
@@ -81,21 +111,20 @@ def _move_learned(x: Native, v: Native, g: Native, z: Native, u: Native, factors
         before += kicked * kicked
         after += moved * moved
         work += (kicked - kept) * (kicked + kept)
-    return before, after, work
+    sums.kicked, sums.moved, sums.work = before, after, work
 
 
 @compiled()
-def _learned_steps(u: Native, squares: Native, g: Native, job: Native, row: Native) -> None:
+def _learned_steps(u: Native, squares: Native, g: Native, factors: Native) -> None:
     use_wide_vectors()
-    rate = f32(_adaptation_rate(np.float64(job.step) + 1 - row.joined) * job.adapts)
-    scale, floor = f32(math.sqrt(row.reach)), f32(row.floor)
+    rate, scale, floor = f32(factors.squares_rate), f32(factors.scale), f32(factors.floor)
     for i in range(len(squares)):
-        square = squares[i] + rate * (min(max(g[i] * g[i], _LEAST_SQUARE), _MOST_SQUARE) - squares[i])
+        square = squares[i] + rate * (_squared(g[i]) - squares[i])
         squares[i], u[i] = square, scale / np.sqrt(square + floor)
 
 
 @compiled()
-def _measure(last: Native, g: Native, u: Native, squares: Native) -> Native:
+def _measure(last: Native, g: Native, u: Native, squares: Native, sums: Native) -> None:
     use_wide_vectors()
     changes = loads = f32(0)
     for i in range(len(last)):
@@ -103,130 +132,159 @@ def _measure(last: Native, g: Native, u: Native, squares: Native) -> Native:
         changes += change * change
         loads += u[i] * u[i] * squares[i]
         last[i] = g[i]
-    return changes / 2, loads
+    sums.changes, sums.loads = changes / 2, loads
+
+
+@_inlined
+def _zeroed(values: Native) -> Native:
+    for i in range(len(values)):
+        values[i] = 0
+    return values
 
 
 @compiled()
 def _step_block(
-    job: Native, row: Native, at: Native, block: int, damping: Native, scratch: Native, sums: Native
+    job: Native, row: Native, block: int, settings: Native, factors: Native, scratch: Native, sums: Native
 ) -> None:
-    """`at` holds the addresses. `sums` gets those of `v1**2` and `v**2`, and then the measures."""
     use_wide_vectors()
-    normals, forces = scratch[:BLOCK], scratch[BLOCK : 2 * BLOCK]
-    steps, no_momentum = scratch[2 * BLOCK : 3 * BLOCK], scratch[3 * BLOCK :]
     start, count = row.chain * row.size + block * BLOCK, min(BLOCK, row.size - block * BLOCK)
+    normals, forces, steps = scratch[:BLOCK], scratch[BLOCK : 2 * BLOCK], scratch[2 * BLOCK : 3 * BLOCK]
+    no_momentum, no_gradient = scratch[3 * BLOCK : 3 * BLOCK + count], scratch[4 * BLOCK :]
+    gradient = numba.carray(pointer(job.gradients), row.slot + 1, np.int64)[row.slot]
+    x, g = _block(row.weights, start, count), _block(gradient, start, count) if gradient else no_gradient
+    v = _block(row.momentum, start, count) if row.momentum else _zeroed(no_momentum)
+
+    # The noise comes first, since making it hides the wait for memory.
     # Chains are never sharded, so they share a word of the key.
-    key = (u32(job.seed), u32(job.seed >> np.uint64(32)), u32(row.number), u32(np.int64(job.shard) + row.chain))
-    x, g = _block(at.weights, start, count), _block(at.gradient, start, count)
-    soon = (at.weights + 4 * start, at.momentum + 4 * start, at.gradient + 4 * start)
-    v, keep = _block(at.momentum, start, count) if at.momentum else no_momentum, f32(job.keep)
-    if not at.momentum:
+    key = (u32(job.seed), u32(job.seed >> np.uint64(32)), u32(row.number), u32(job.shard + row.chain))
+    # To fetch from an address without memory is safe, but slow.
+    soon = (row.weights + 4 * start, (row.momentum or row.weights) + 4 * start, (gradient or row.weights) + 4 * start)
+    keep = f32(settings.keep)
+    if settings.fresh:
+        fill_normals(normals, count, block, 1 if row.momentum else 0, job.step, key, soon)
         for i in range(count):
-            v[i] = 0
-    if job.fresh:
-        fill_normals(normals, count, block, 1 if at.momentum else 0, np.int64(job.step), key, soon)
-        for i in range(count):
-            v[i] = keep * v[i] + f32(job.fresh) * normals[i]
+            v[i] = keep * v[i] + f32(settings.fresh) * normals[i]
         keep = f32(1)
-    if job.tau:
-        fill_normals(normals, count, block, 0, np.int64(job.step), key, soon)
-    if job.scale:
-        if at.centre:
-            centre = _block(at.centre, start, count)
+    if factors.spread:
+        fill_normals(normals, count, block, 0, job.step, key, soon)
+
+    if settings.prior_scale:
+        if row.centre:
+            centre = _block(row.centre, start, count)
             for i in range(count):
                 forces[i] = x[i] - centre[i]
-        _add_prior(forces, forces[:count] if at.centre else x, g, job)
+        _add_prior(forces, forces[:count] if row.centre else x, g, settings)
         g = forces
-    mask = numba.carray(pointer(at.mask + start), count if at.mask else 0, np.uint8)
+    mask = numba.carray(pointer(row.mask + start), count if row.mask else 0, np.uint8)
     for i in range(len(mask)):
         v[i], forces[i], normals[i] = (v[i], g[i], normals[i]) if mask[i] else (f32(0), f32(0), f32(0))
-    g = forces if at.mask else g
-    kick, half_step = f32(job.kick * row.kick), f32(job.step_size * row.step_size / 2)
-    factors = (keep, kick, f32(damping[1]), f32(damping[2]), half_step)
-    if not at.squares:
-        sums[0], sums[1] = _move(x, v, g, normals, factors)
-        return
-    squares = _block(at.squares, start, count)
-    _learned_steps(steps, squares, g, job, row)
-    for i in range(len(mask)):
-        steps[i] = steps[i] if mask[i] else f32(0)
-    if at.spare:
-        sums[2], sums[3] = _measure(_block(at.spare, start, count), g, steps, squares)
-    sums[0], sums[1], sums[4] = _move_learned(x, v, g, normals, steps, factors, f32(job.limit))
+    g = forces if row.mask else g
+
+    squares, buffer = _block(row.squares, start, count), _block(row.warmup_buffer, start, count)
+    if settings.descends:
+        means, growths = (v, buffer) if row.momentum else (buffer, v)
+        for i in range(len(mask)):
+            means[i] = means[i] if mask[i] else f32(0)
+        _descend_block(x, g, means, squares, growths, settings, factors)
+        weights = f32(0)
+        for i in range(count):
+            weights += x[i] * x[i] if not row.mask or mask[i] else f32(0)
+        sums.weights = weights
+    elif row.squares:
+        _learned_steps(steps, squares, g, factors)
+        for i in range(len(mask)):
+            steps[i] = steps[i] if mask[i] else f32(0)
+        if row.warmup_buffer:
+            _measure(buffer, g, steps, squares, sums)
+        _move_learned(x, v, g, normals, steps, keep, f32(settings.limit), factors, sums)
+    else:
+        _move(x, v, g, normals, keep, factors, sums)
 
 
-@compiled(inline="always")
-def _damping_of(job: Native, row: Native) -> Native:
-    return _damping(job.friction * row.friction, job.coupling * row.coupling, job.tau, row.thermostat)
-
-
-@compiled(inline="always")
-def _end(row: Native) -> int:
-    return row.first_block + (row.size + BLOCK - 1) // BLOCK
+@_inlined
+def _tables_of(job: Native, index: int) -> Native:
+    """The layout, the settings and the numbers of one row."""
+    row = numba.carray(pointer(job.layout), job.rows, _LAYOUT)[index]
+    settings = numba.carray(pointer(job.settings), row.settings + 1, _SETTINGS)[row.settings]
+    return row, settings, numba.carray(pointer(job.numbers), job.rows, _NUMBERS)[index]
 
 
 @compiled()
-def _add_up(job: Native, table: Native, sums: Native) -> None:
+def _move_share(job: Native, first: int, last: int) -> None:
+    """The blocks from `first` to before `last`."""
+    scratch = _zeroed(numba.carray(stack_room(_SCRATCH), _SCRATCH, f32))
+    sums = numba.carray(pointer(job.block_sums), job.blocks, _SUMS)
     for index in range(job.rows):
-        row, before, after, changes, loads, work = table[index], 0.0, 0.0, 0.0, 0.0, 0.0
-        for block in range(row.first_block, _end(row)):
-            before, after = before + sums[block, 0], after + sums[block, 1]
-            changes, loads, work = changes + sums[block, 2], loads + sums[block, 3], work + sums[block, 4]
-        row.kinetic = _kinetic(before, after, _damping_of(job, row)[0])
-        row.pull = _pull(job.coupling * row.coupling, job.tau if job.tau else 1.0, row.kinetic, row.moving)
-        row.changes, row.loads, row.work = changes, loads, work
+        row, settings, numbers = _tables_of(job, index)
+        start, stop = max(first, row.first_block), min(last, row.first_block + row.blocks)
+        if start < stop:
+            factors = _coefficients(settings, numbers, np.float64(job.step))
+            for block in range(start, stop):
+                _step_block(job, row, block - row.first_block, settings, factors, scratch, sums[block])
 
 
-def _step(address: int) -> None:
-    job = numba.carray(pointer(address), 1, JOB)[0]
-    table = numba.carray(pointer(job.table), job.rows, ROW)
-    sums = numba.carray(pointer(job.sums), (job.blocks, _SUMS), np.float64)
-    scratch = numba.carray(stack_room(_SCRATCH), _SCRATCH, f32)
-    for i in range(_SCRATCH):
-        scratch[i] = 0
-    for _ in range(job.shares):
-        share = take_ticket(address + _TAKEN)
-        if share >= job.shares:
-            break
-        first, last = job.blocks * share // job.shares, job.blocks * (share + 1) // job.shares
-        for index in range(job.rows):
-            row = table[index]
-            at, damping = table[index - row.chain], _damping_of(job, row)
-            for block in range(max(first, row.first_block), min(last, _end(row))):
-                _step_block(job, row, at, block - row.first_block, damping, scratch, sums[block])
-        if take_ticket(address + _FINISHED) == job.shares - 1:
-            _add_up(job, table, sums)
-
-
-def _check(address: int) -> None:
+@compiled()
+def _check_share(job: Native, first: int, last: int) -> None:
+    """The blocks that this share will move, so that they may still be in its cache by then."""
     use_wide_vectors()
+    for row in numba.carray(pointer(job.layout), job.rows, _LAYOUT):
+        gradient = numba.carray(pointer(job.gradients), row.slot + 1, np.int64)[row.slot]
+        start, stop = max(first - row.first_block, 0) * BLOCK, min((last - row.first_block) * BLOCK, row.size)
+        # On the bits, since fast-math code may assume that there is no NaN.
+        count = max(stop - start, 0) if gradient else 0
+        bits = numba.carray(pointer(gradient + 4 * (row.chain * row.size + start)), count, i32)
+        carries = i32(0)
+        for i in range(len(bits)):
+            carries = i32(carries | i32(i32(bits[i] & 0x7F800000) + 0x00800000))
+        if carries < 0:
+            raise_to(job.mark, i32(FAULT - row.number))
+
+
+@compiled()
+def _add_up(job: Native) -> None:
+    """In a fixed order, so that a run can be repeated bit for bit."""
+    layout = numba.carray(pointer(job.layout), job.rows, _LAYOUT)
+    by_block = numba.carray(pointer(job.block_sums), (job.blocks, _SUMS_WIDTH), np.float64)
+    by_row = numba.carray(pointer(job.row_sums), (job.rows, _SUMS_WIDTH), np.float64)
+    for index, row in enumerate(layout):
+        for column in range(_SUMS_WIDTH):
+            total = 0.0
+            for block in range(row.first_block, row.first_block + row.blocks):
+                total += by_block[block, column]
+            by_row[index, column] = total
+
+
+@compiled()
+def _settle(job: Native) -> None:
+    sums = numba.carray(pointer(job.row_sums), job.rows, _SUMS)
+    table = numba.carray(pointer(job.numbers), (job.rows, _NUMBERS_WIDTH), np.float64)
+    for index in range(job.rows):
+        _, settings, numbers = _tables_of(job, index)
+        totals = _totals(settings, _coefficients(settings, numbers, np.float64(job.step)), sums[index], numbers.moving)
+        for column, value in enumerate(_next_numbers(settings, numbers, totals)):
+            table[index, column] = value
+
+
+def _run(address: int) -> None:
     job = numba.carray(pointer(address), 1, JOB)[0]
-    table = numba.carray(pointer(job.table), job.rows, ROW)
     for _ in range(job.shares):
         share = take_ticket(address + _TAKEN)
         if share >= job.shares:
             break
-        # The blocks that this share will move, so that they may still be in its cache by then.
         first, last = job.blocks * share // job.shares, job.blocks * (share + 1) // job.shares
-        for index in range(job.rows):
-            row = table[index]
-            at = table[index - row.chain]
-            start, stop = max(first - row.first_block, 0) * BLOCK, min((last - row.first_block) * BLOCK, row.size)
-            # On the bits, since fast-math code may assume that there is no NaN.
-            bits = numba.carray(pointer(at.gradient + 4 * (row.chain * row.size + start)), max(stop - start, 0), i32)
-            carries = i32(0)
-            for i in range(len(bits)):
-                carries = i32(carries | i32(i32(bits[i] & 0x7F800000) + 0x00800000))
-            if carries < 0:
-                at.fault = 1
+        if job.task == CHECK:
+            _check_share(job, first, last)
+        elif job.task == MOVE:
+            _move_share(job, first, last)
+            if take_ticket(address + _FINISHED) == job.shares - 1:
+                _add_up(job)
+                if not job.is_sharded:
+                    _settle(job)
+        else:
+            _settle(job)
 
 
 @functools.cache
-def _compile() -> list[Native]:
-    return [entry_point(function) for function in (_check, _step)]
-
-
-def entry_points() -> tuple[Work, Work]:
-    """One sets `fault` where a gradient is not finite. The other moves every row, and sets its sums."""
-    check, step = _compile()
-    return check.ctypes, step.ctypes
+def compiled_kernel() -> Native:
+    """A C function that does its share of the job at an address."""
+    return entry_point(_run)

@@ -16,9 +16,8 @@ from numba.extending import intrinsic
 
 Native: TypeAlias = Any
 
-_HERE = Path(__file__).parent
-# All that may shape the kernel: this folder, the rule, and the classes that its records follow.
-_SOURCES = [*sorted(_HERE.parents[1].rglob("*.py")), *_HERE.parents[2].glob("priors.py")]
+# All that may shape the kernel: this folder, the rule, and the tables that it reads.
+_SOURCES = sorted(Path(__file__).parents[2].rglob("*.py"))
 _OPTIONS = {"fastmath": True, "error_model": "numpy"}
 
 
@@ -68,6 +67,17 @@ def take_ticket(_: Native, counter: Native) -> Native:
         return builder.atomic_rmw("add", builder.inttoptr(arguments[0], word.as_pointer()), word(1), "acq_rel")
 
     return types.int64(types.int64), build
+
+
+@intrinsic
+def raise_to(_: Native, address: Native, value: Native) -> Native:
+    """Make the int32 at `address` at least `value`, atomically."""
+
+    def build(context: Native, builder: Native, _: Native, arguments: Native) -> Native:
+        target = builder.inttoptr(arguments[0], ir.IntType(32).as_pointer())
+        return builder.atomic_rmw("max", target, arguments[1], "acq_rel")
+
+    return types.int32(types.int64, types.int32), build
 
 
 @intrinsic

@@ -14,7 +14,18 @@ import torch
 # Takes the address of a job. ctypes lets go of the interpreter's lock for the call.
 Work = Callable[[int], None]
 
-_IMPORTING_PROCESS = os.getpid()
+# A forked child has none of its parent's threads, and would wait for them for ever. `import qsgmc` loads this module,
+# so it sees a fork that comes before any step.
+_is_forked = False
+
+
+def _note_fork() -> None:
+    global _is_forked
+    _is_forked = True
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
 
 
 @functools.cache
@@ -34,8 +45,7 @@ def _pool() -> ThreadPoolExecutor:
 
 
 def count() -> int:
-    # A forked child has none of its parent's threads, and would wait for them for ever.
-    return torch.get_num_threads() if os.getpid() == _IMPORTING_PROCESS else 1
+    return 1 if _is_forked else torch.get_num_threads()
 
 
 def run(work: Work, job: int, threads: int) -> None:

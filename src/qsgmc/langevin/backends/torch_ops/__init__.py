@@ -1,130 +1,93 @@
 """The step in torch operations, for any device, dtype and layout."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import cached_property
+from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ....common import memory, noise
-from ....common.precision import working
-from ....priors import PowerLaw
-from ... import rule
-from ...elementwise import Values
-from ...rows import Row, Rows, each, several
-from ...rule import Pace
-from ..base import DrivenBackend, Key, Scaling, Slot, refuse_if_freed
+from ....common import memory
+from ...faults import FAULT
+from ...rule import Sums
+from ...slots import Slot
+from ..base import Backend, Gradients, Workload, refuse_if_freed
 from . import pieces
-from .arithmetic import Factors, Flat, advance, learned_factors
-from .normals import Normals
+from .mover import CohortMover
 
 
-class TorchBackend(DrivenBackend):
-    rank, options = 100, (None, False)
-
-    def __init__(self, slots: list[Slot], rows: Rows) -> None:
-        super().__init__(slots, rows)
-        self._weights = [slot.weights for slot in slots]
-        self._momenta = [slot.momentum for slot in slots if slot.momentum is not None]
-        self._masters = [slot.master for slot in slots if slot.master is not None]
-        self._centres = [slot.centre for slot in slots if slot.centre is not None]
-        self._masks = [slot.mask for slot in slots if slot.mask is not None]
-        self._squares = [slot.squares for slot in slots if slot.squares is not None]
-        self._spares = [slot.spare for slot in slots if slot.spare is not None]
-        self.pieces = pieces.cut(self._weights, rows.chains)
-        self.dtype = working(slots[0].weights.dtype)
-        self._counts = rows.join([slot.moving for slot in slots])
-        self._size = sum(weights.numel() for weights in self._weights)
+class TorchBackend(Backend):
+    priority, fused, title = 100, (None, False), "torch path"
+    reads_in_order = True
 
     @classmethod
-    def takes(cls, slot: Slot, chains: int | None) -> bool:
+    def takes(cls, slot: Slot) -> bool:
         return True
 
+    def __init__(self, work: Workload) -> None:
+        super().__init__(work)
+        with torch.inference_mode(False):
+            self._sums = self.numbers.new_zeros(len(self.numbers), len(Sums._fields))
+        self._movers, first = [], 0
+        for index, slots in enumerate(work.cohorts):
+            self._movers.append(CohortMover(work, index, first, self._sums))
+            first += len(slots)
+        self._held = [tensor for mover in self._movers for tensors in mover.tensors.values() for tensor in tensors]
+
     def is_current(self) -> bool:
-        held = self._weights + self._momenta + self._masters + self._centres + self._squares + self._spares
-        return super().is_current() and not any(map(memory.is_freed, held))
+        has_moved = any(slot.weights.device != self.device for slot in self.slots)
+        return not has_moved and not any(map(memory.is_freed, self._held))
+
+    @cached_property
+    def _marks(self) -> Tensor:
+        """What a fault in each slot leaves in the log. It is made on the device, since a copy would wait."""
+        marks = [torch.full((), FAULT - slot.number, dtype=torch.int32, device=self.device) for slot in self.slots]
+        return torch.stack(marks)
 
     @torch.no_grad()
-    def check(self, gradients: Sequence[Tensor]) -> Row:
-        if not isinstance(gradients, list):  # each is made when it is asked for, and only one may be held
-            found = [self._faults([gradient]) for gradient in gradients]
-            return [each[0] for each in found] if self._weights[0].is_cpu else torch.cat(found)  # type: ignore[arg-type,misc]
-        for gradient, slot in zip(gradients, self.slots, strict=True):
-            refuse_if_freed(gradient, slot)
-        gradients[:] = [_dense(gradient) for gradient in gradients]
-        return self._faults(gradients)
+    def check(self, gradients: Gradients, seed: int, step: int) -> None:
+        if isinstance(gradients, list):
+            gradients[:] = map(_dense, gradients, self.slots)
+            self._mark_faults(gradients, slice(None))
+        else:  # each is made when it is asked for, and only one may be held
+            for index, slot in enumerate(self.slots):
+                self._mark_faults([_dense(gradients[index], slot)], slice(index, index + 1))
 
-    def _faults(self, gradients: list[Tensor]) -> Row:
+    def _mark_faults(self, gradients: Sequence[Tensor], places: slice) -> None:
         # A missing gradient is one zero, expanded. A shard may be empty, and an empty tensor has no maximum.
-        gradients = [(g if any(g.stride()) else g[(0,) * g.ndim]) if g.numel() else g.new_zeros(1) for g in gradients]
-        if self._weights[0].is_cpu:
+        gradients = [g if g.numel() else g.new_zeros(1) for g in gradients]
+        gradients = [g if any(g.stride()) else g[(0,) * g.ndim] for g in gradients]
+        if not self.faults.is_on_host:
+            finite = torch.stack(torch._foreach_norm(gradients, torch.inf)).isfinite()
+            self.faults.mark.clamp_min_(self._marks[places].masked_fill(finite, 0).max())
+            return
+        for gradient, slot in zip(gradients, self.slots[places], strict=True):
             # A sum is the fastest pass, but may overflow by itself.
-            finite = [math.isfinite(g.sum()) or all(map(math.isfinite, g.aminmax())) for g in gradients]
-            return [float(not each) for each in finite]
-        return (~torch.stack(torch._foreach_norm(gradients, torch.inf)).isfinite()).float()
+            if not math.isfinite(gradient.sum()) and not all(map(math.isfinite, gradient.aminmax())):
+                self.faults.mark.clamp_min_(FAULT - slot.number)
 
     @torch.no_grad()
-    def apply(
-        self,
-        gradients: Sequence[Tensor],
-        pace: Pace,
-        thermostats: Row,
-        prior: PowerLaw | None,
-        scaling: Scaling | None,
-        key: Key,
-        healthy: Tensor | None,
-    ) -> list[Row]:
-        normals, sums = self.normals(noise.STEP, key), [self.zeros() for _ in range(5 if self.measures else 2)]
-        friction, coupling = (self._as_row(values) for values in (pace.friction, pace.coupling))
-        applied, *damping = several(lambda a, b, r: rule.damping(a, b, pace.tau, r), friction, coupling, thermostats)
-        half_step = [h / 2 for h in pace.step_size] if isinstance(pace.step_size, list) else pace.step_size / 2
-        rows = (pace.kick, *damping, half_step, *learned_factors(scaling, key.step))
-        # Once for all pieces, since each operation is a launch.
-        factors = Factors(*(r.to(self.dtype) if isinstance(r, Tensor) else r for r in rows)).gated(healthy, self.dtype)
-        for flat in self.flats(gradients):
-            piece = flat.piece
-            mine = Factors(*(piece.spread(row, self.dtype) for row in factors))
-            kicked, moved, measures = advance(flat, pace, mine, prior, scaling, normals, healthy)
-            if self._momenta:
-                piece.add_squares(sums[0], kicked)
-                piece.add_squares(sums[1], moved)
-            for totals, values in zip(sums[2:], measures, strict=True):
-                piece.add(totals, piece.sums(values, signed=totals is sums[-1]))
-        kinetic = each(rule.kinetic, sums[0], sums[1], applied)
-        pulls = each(lambda b, k, count: rule.pull(b, pace.tau or 1.0, k, count), coupling, kinetic, self._counts)
-        return [kinetic, pulls, *sums[2:]]
+    @np.errstate(all="ignore")
+    def move(self, gradients: Gradients, seed: int, step: int) -> None:
+        def gradient_at(index: int) -> Tensor:
+            found = gradients[index]
+            return cast(Tensor, found) if isinstance(gradients, list) else _dense(found, self.slots[index])
 
-    def _as_row(self, values: Values) -> Row:
-        return self.rows.filled(values, len(self.slots)) if isinstance(values, float) else values
-
-    def normals(self, purpose: int, key: Key) -> Normals:
-        return Normals(self.device, (key.seed, purpose, self.slots[0].number, key.shard), key.step, self._size)
-
-    def zeros(self) -> Row:
-        return self._as_row(0.0)
-
-    def flats(self, gradients: Sequence[Tensor]) -> Iterator[Flat]:
-        """Each piece in turn. What the caller does to its weights and state is written back."""
-        for piece in self.pieces:
-            weights = piece.read(self._weights, self.dtype)
-            if self._masters:
-                # Where the user has written to the weights, the master copy is out of date.
-                master = piece.read(self._masters, self.dtype)
-                weights = torch.where(master.to(self._weights[0].dtype) == weights, master, weights, out=master)
-            changing = (self._momenta, self._squares, self._spares)
-            momentum, squares, spare = held = [piece.read(state, self.dtype) if state else None for state in changing]
-            centre = piece.read(self._centres, self.dtype) if self._centres else None
-            mask = piece.read(self._masks, torch.bool) if self._masks else None
-            yield Flat(piece, weights, piece.read(gradients, self.dtype), momentum, centre, mask, squares, spare)
-            piece.write(weights, self._weights)
-            if self._masters:
-                piece.write(weights, self._masters)
-            for values, state in zip(held, changing, strict=True):
-                if values is not None:
-                    piece.write(values, state)
+        healthy = None if self.faults.is_on_host else self.faults.mark[0] == 0
+        self._sums.zero_()
+        for mover in self._movers:
+            mover.move(gradient_at, seed, step, healthy)
+        self.shards.reduce(self._sums)
+        for mover in self._movers:
+            mover.settle(healthy)
 
 
-def _dense(gradient: Tensor) -> Tensor:
+def _dense(gradient: Tensor | None, slot: Slot) -> Tensor:
+    if gradient is None:
+        return torch.zeros((), dtype=slot.weights.dtype, device=slot.weights.device).expand(slot.weights.shape)
+    refuse_if_freed(gradient, slot)
     if memory.is_wrapper(gradient):
         return pieces.read_wrapper(gradient, gradient.dtype)
     return gradient if gradient.layout is torch.strided else gradient.to_dense()

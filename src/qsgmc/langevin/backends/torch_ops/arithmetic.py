@@ -1,128 +1,135 @@
-"""The arithmetic of a step on one flat piece. Each coefficient is a float, or a tensor that broadcasts to it."""
+"""The moves of `rule.py` on one flat piece. Each coefficient is a float, or a tensor that broadcasts to it."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ....priors import PowerLaw
-from ... import warmup
-from ...elementwise import Values, sqrt
-from ...rows import Row, each
-from ...rule import Pace
-from ..base import Scaling
+from ... import rule
+from ...elementwise import Values
+from ...rule import Coefficients, Settings
 from .normals import Normals
-from .pieces import Piece
 
 
-class Flat(NamedTuple):
-    """One piece of every tensor in the slots. The weights are in the dtype in which they move."""
+class PieceValues(NamedTuple):
+    """One piece of each tensor of some slots. The weights are in the dtype in which they move."""
 
-    piece: Piece
     weights: Tensor
     gradient: Tensor
     momentum: Tensor | None
     centre: Tensor | None
     mask: Tensor | None
     squares: Tensor | None
-    spare: Tensor | None
+    warmup_buffer: Tensor | None
+    step_size: Tensor | None
 
 
-def _add(values: Tensor, other: Tensor, factor: float | Tensor, out: Tensor | None = None) -> Tensor:
+def _add(values: Tensor, other: Tensor, factor: Values) -> Tensor:
     """`values + factor * other`. A tensor as `alpha` would wait for the device."""
-    if isinstance(factor, Tensor):
-        return torch.addcmul(values, other, factor, out=out)
-    return torch.add(values, other, alpha=factor, out=out)
+    return values.addcmul(other, factor) if isinstance(factor, Tensor) else values.add(other, alpha=factor)
 
 
-def _with_prior(flat: Flat, prior: PowerLaw | None) -> Tensor:
-    if prior is None:
-        return flat.gradient
-    offsets = flat.weights if flat.centre is None else flat.weights - flat.centre
-    offsets = offsets - prior.mean if prior.mean else offsets
-    if prior.is_linear:
-        return flat.gradient.add(offsets, alpha=prior.scale)
-    sizes = offsets.abs().add_(max(prior.smoothing, torch.finfo(offsets.dtype).tiny)).pow_(prior.p - 1)
-    return torch.addcmul(flat.gradient, offsets.sign(), sizes, value=prior.scale, out=sizes)
+def _add_to(values: Tensor, other: Tensor, factor: Values) -> Tensor:
+    """The same in place."""
+    return values.addcmul_(other, factor) if isinstance(factor, Tensor) else values.add_(other, alpha=factor)
 
 
-def total_gradient(flat: Flat, prior: PowerLaw | None, healthy: Tensor | None) -> Tensor:
+def _total_gradient(piece: PieceValues, settings: Settings, healthy: Tensor | None) -> Tensor:
     """With the prior's force; and 0 where the weights are masked, or the step is skipped."""
-    gradient = _with_prior(flat, prior)
-    for allowed in (flat.mask, healthy):
-        gradient = gradient if allowed is None else gradient.where(allowed, 0)
+    gradient = piece.gradient
+    if settings.prior_scale:
+        offsets = piece.weights if piece.centre is None else piece.weights - piece.centre
+        offsets = offsets - settings.prior_mean if settings.prior_mean else offsets
+        if settings.prior_p == 2 and not settings.prior_smoothing:
+            gradient = gradient.add(offsets, alpha=settings.prior_scale)
+        else:
+            smoothing = max(settings.prior_smoothing, torch.finfo(offsets.dtype).tiny)
+            sizes = offsets.abs().add_(smoothing).pow_(settings.prior_p - 1)
+            gradient = torch.addcmul(gradient, offsets.sign(), sizes, value=settings.prior_scale, out=sizes)
+    for allowed in (piece.mask, healthy):
+        if allowed is not None:
+            gradient = gradient.where(allowed, 0)
     return gradient
 
 
-class Factors(NamedTuple):
-    """Those of `DrivenBackend.apply` that may differ between tensors. The last three are for a learned step."""
-
-    kick: Values
-    decay: Values
-    spread: Values
-    half_step: Values
-    size: Values = 1.0
-    floor: Values = 0.0
-    squares_rate: Values = 0.0
-
-    def gated(self, healthy: Tensor | None, dtype: torch.dtype) -> "Factors":
-        """A skipped step gets factors that change nothing, so that it needs no word from the device."""
-        if healthy is None:
-            return self
-        gate = healthy.to(dtype)
-        decay, spread, half_step = self.decay * gate + (1 - gate), self.spread * gate, self.half_step * gate
-        return self._replace(decay=decay, spread=spread, half_step=half_step, squares_rate=self.squares_rate * gate)
+def gated(factors: Coefficients, settings: Settings, healthy: Tensor | None, dtype: torch.dtype) -> Coefficients:
+    """A skipped step gets coefficients that change nothing, so that it needs no word from the device."""
+    if healthy is None:
+        return factors
+    gate = healthy.to(dtype)
+    names = ["mean_rate"] if settings.descends else ["spread", "half_step"]
+    names += ["squares_rate"] if settings.descends or settings.learned else []
+    scaled = {name: getattr(factors, name) * gate for name in names}
+    return factors._replace(decay=factors.decay * gate + (1 - gate), **scaled)
 
 
-def learned_factors(scaling: Scaling | None, step: int) -> list[Row]:
-    """The last three of `Factors`, if there is a learned step."""
-    if scaling is None:
-        return []
-    rates = each(lambda first: warmup.adaptation_rate(step + 1 - first), scaling.joined)
-    return [each(sqrt, scaling.reach), scaling.floor, rates]
+def descend(piece: PieceValues, settings: Settings, factors: Coefficients, healthy: Tensor | None) -> None:
+    assert piece.squares is not None and piece.warmup_buffer is not None
+    gradient = _total_gradient(piece, settings, healthy)
+    if piece.momentum is None:
+        mean, growth = piece.warmup_buffer, torch.zeros_like(gradient)
+    else:
+        mean, growth = piece.momentum, piece.warmup_buffer
+    if piece.mask is not None:
+        mean.mul_(piece.mask)
+    piece.squares.lerp_(rule.squared(gradient), factors.squares_rate)
+    move, new_mean, grown = rule.descend(gradient, mean, piece.squares, growth, factors.mean_rate, settings.most_growth)
+    mean.copy_(new_mean)
+    growth.copy_(grown if healthy is None else grown.where(healthy, growth))
+    _add_to(piece.weights, move, -settings.lr if healthy is None else -settings.lr * healthy.to(move.dtype))
 
 
-def advance(
-    flat: Flat,
-    pace: Pace,
-    factors: Factors,
-    prior: PowerLaw | None,
-    scaling: Scaling | None,
-    normals: Normals,
-    healthy: Tensor | None,
-) -> tuple[Tensor, Tensor, list[Tensor]]:
-    """Step the piece in place, with `gated` factors. Returns `v1` and `v`, and the three measures while tuning."""
-    x, v, size, half_step = flat.weights, flat.momentum, len(flat.weights), factors.half_step
-    added = normals.take(size, x.dtype) if pace.tau else None
-    kept = None if v is None else v if pace.keep == 1 else v * pace.keep
-    if pace.fresh:
-        fresh = normals.take(size, x.dtype).mul_(pace.fresh)
+class Kick(NamedTuple):
+    """`v1` and `v`, and `u` or None. While tuning, also the terms of those of the `Sums` that it needs."""
+
+    kicked: Tensor
+    moved: Tensor
+    steps: Tensor | None
+    measures: dict[str, Tensor]
+
+
+def kick(
+    piece: PieceValues, settings: Settings, factors: Coefficients, normals: Normals, healthy: Tensor | None
+) -> Kick:
+    """Move the momentum in place."""
+    x, v = piece.weights, piece.momentum
+    noise = normals.take(len(x), x.dtype) if settings.tau and v is not None else None
+    kept = v if v is None or settings.keep == 1 else v * settings.keep
+    if settings.fresh:
+        fresh = normals.take(len(x), x.dtype).mul_(settings.fresh)
         kept = fresh if kept is None else fresh.add_(kept)
-    kept = torch.zeros_like(x) if kept is None else kept
-    measures = []
-    gradient = total_gradient(flat, prior, healthy)
-    if scaling is None:
+    if kept is None:
+        kept = torch.zeros_like(x)
+
+    gradient, steps, measures = _total_gradient(piece, settings, healthy), None, {}
+    if piece.squares is None:
         kicked = _add(kept, gradient, -factors.kick)
     else:
-        assert flat.squares is not None
-        if scaling.adapts:
-            flat.squares.lerp_(gradient.square().clamp_(*warmup.SQUARES_RANGE), factors.squares_rate)
-        steps = (flat.squares + factors.floor).rsqrt_().mul_(factors.size)
-        kicked = _add(kept, gradient * steps, -factors.kick).clamp_(-scaling.limit, scaling.limit)
-        if flat.spare is not None:
-            changes = (gradient - flat.spare).mul_(steps).square_().mul_(0.5)
-            measures = [changes, steps.square().mul_(flat.squares), kicked.square().sub_(kept.square())]
-            measures = [values if flat.mask is None else values.where(flat.mask, 0) for values in measures]
-            flat.spare.copy_(gradient if healthy is None else gradient.where(healthy, flat.spare))
-        half_step = steps.mul_(half_step)
+        if settings.tau:
+            piece.squares.lerp_(rule.squared(gradient), factors.squares_rate)
+        steps = (piece.squares + factors.floor).rsqrt_().mul_(factors.scale)
+        kicked = _add(kept, gradient * steps, -factors.kick).clamp_(-settings.limit, settings.limit)
+        last = piece.warmup_buffer
+        if settings.tunes and last is not None:
+            measures["changes"] = (gradient - last).mul_(steps).square_().mul_(0.5)
+            measures["loads"] = steps.square().mul_(piece.squares)
+            measures["work"] = kicked.square().sub_(kept.square())
+        if last is not None:
+            last.copy_(gradient if healthy is None else gradient.where(healthy, last))
 
-    if healthy is not None and v is not None and (kept is not v or scaling is not None):
+    if healthy is not None and v is not None and (kept is not v or steps is not None):
         torch.where(healthy, kicked, v, out=kicked)
-    if flat.mask is not None:
-        kicked.masked_fill_(~flat.mask, 0)
-        added = None if added is None else added.mul_(flat.mask)
-    moved = torch.mul(kicked, factors.decay, out=v)
-    if added is not None:
-        _add(moved, added, factors.spread, moved)
-    _add(x, torch.add(kicked, moved, out=added), half_step, x)
-    return kicked, moved, measures
+    if piece.mask is not None:
+        for values in (kicked, noise, *measures.values()):
+            if values is not None:
+                values.masked_fill_(~piece.mask, 0)
+    moved = kicked if v is None else torch.mul(kicked, factors.decay, out=v)
+    if noise is not None:
+        _add_to(moved, noise, factors.spread)
+    return Kick(kicked, moved, steps, measures)
+
+
+def drift(piece: PieceValues, found: Kick, half_step: Values) -> None:
+    """Move the weights in place. It uses up `found`."""
+    scale = half_step if found.steps is None else found.steps.mul_(half_step)
+    _add_to(piece.weights, found.kicked.add_(found.moved), scale)

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from ....common import noise
+from ..numba_cpu import NumbaBackend
 
 # On a CPU, torch.randn costs more than the rest of a step. From this many values on, that repays a compiled loop.
 _COMPILED_FROM = 2**16
@@ -13,14 +14,15 @@ _AHEAD = 2**13
 
 
 class Normals:
-    """The standard normals of one step of one stream, in the order in which they are asked for.
+    """The standard normals of one step of one stream, in the order in which they are asked for."""
 
-    `size` is the number of values in the tensors that they are for.
-    """
+    @staticmethod
+    def repays_compiling(device: torch.device, size: int) -> bool:
+        """For tensors of so many values in all."""
+        return device.type == "cpu" and size >= _COMPILED_FROM and not NumbaBackend.flaw(device, torch.float32)
 
-    def __init__(self, device: torch.device, stream: tuple[int, ...], step: int, size: int) -> None:
-        self._device, self._stream, self._step = device, stream, step
-        self._compiled = device.type == "cpu" and size >= _COMPILED_FROM
+    def __init__(self, device: torch.device, stream: tuple[int, ...], step: int, compiled: bool) -> None:
+        self._device, self._stream, self._step, self._compiled = device, stream, step, compiled
         self._generator: torch.Generator | None = None
         self._ready, self._made = np.empty(0, np.float32), 0
 

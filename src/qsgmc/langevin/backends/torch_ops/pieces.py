@@ -5,8 +5,7 @@ So the temporaries of a step do not grow with the model, nor its operations with
 
 import itertools
 import math
-import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,6 @@ from torch import Tensor
 from ....common import memory
 from ....common.precision import widest
 from ...elementwise import Values
-from ...rows import Row
 
 
 class Limits(NamedTuple):
@@ -32,32 +30,61 @@ class Limits(NamedTuple):
 ON_CPU, ON_ACCELERATOR = Limits(2**18, 2**13, 5), Limits(2**22, 2**18, 1)
 
 
-class Part(NamedTuple):
+class TensorSlice(NamedTuple):
     """Some values of one tensor: its dimensions in `order` (None for as they are), indexed by `where`."""
 
     tensor: int
     order: list[int] | None
     where: tuple[int | slice, ...]
     size: int
-    # The places in a `Row` that it belongs to, in equal shares: one for each chain that it holds.
-    places: range
+    # The rows of the table that it belongs to, in equal shares: one for each chain that it holds.
+    rows: range
 
-    def of(self, tensors: Sequence[Tensor]) -> Tensor:
-        tensor = tensors[self.tensor] if self.order is None else tensors[self.tensor].permute(self.order)
+    def of(self, tensor: Tensor) -> Tensor:
+        tensor = tensor if self.order is None else tensor.permute(self.order)
         return tensor[self.where] if self.where else tensor
 
 
+class Rows:
+    """Makes columns with a number for each tensor and chain of a cohort.
+
+    On the host they are arrays, since numpy is several times faster than torch on so few numbers.
+    """
+
+    def __init__(self, tensors: int, device: torch.device, is_on_host: bool) -> None:
+        self._tensors, self.device, self._is_on_host = tensors, device, is_on_host
+
+    def columns(self, table: Tensor) -> list[Values]:
+        """Views of those of `table`."""
+        return list(table.numpy().T if self._is_on_host else table.T)
+
+    def for_chains(self, values: Values) -> list[Values]:
+        """A column for each entry, which is one number or one for each chain. If the chains agree, they are floats."""
+        values = np.array(values, float).reshape(len(values), -1)
+        if (values == values[:, :1]).all():
+            return values[:, 0].tolist()
+        if self._is_on_host:
+            return list(np.tile(values, self._tensors))
+        # CUDA stages so small a copy before it returns. Another device may read the source after it is gone.
+        source = torch.from_numpy(values).to(widest(self.device))
+        return list(source.to(self.device, non_blocking=self.device.type == "cuda").repeat(1, self._tensors))
+
+
 class Piece:
-    def __init__(self, parts: list[Part]) -> None:
+    def __init__(self, parts: list[TensorSlice]) -> None:
         self._parts, self._sizes = parts, [part.size for part in parts]
-        self._chains = [len(part.places) for part in parts]
-        # The places of a piece follow one another.
-        self._places = slice(parts[0].places.start, parts[-1].places.stop)
+        self._chains = [len(part.rows) for part in parts]
+        self._lengths = [part.size // len(part.rows) for part in parts]
+        # The rows of a piece follow one another.
+        self._rows = slice(parts[0].rows.start, parts[-1].rows.stop)
         self._single = self._chains == [1]
 
     def read(self, tensors: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
         """This piece of `tensors` as one vector, which shares their memory where it can."""
-        views = [part.of(tensors) for part in self._parts]
+        return self.gather(tensors.__getitem__, dtype)
+
+    def gather(self, tensor_at: Callable[[int], Tensor], dtype: torch.dtype) -> Tensor:
+        views = [part.of(tensor_at(part.tensor)) for part in self._parts]
         if len(views) > 1:
             return torch.cat([view.flatten() for view in views]).to(dtype)
         if memory.is_wrapper(views[0]):
@@ -67,7 +94,7 @@ class Piece:
 
     def write(self, flat: Tensor, tensors: Sequence[Tensor]) -> None:
         """Put back a vector that came from `read`, and has been changed in place."""
-        views = [part.of(tensors) for part in self._parts]
+        views = [part.of(tensors[part.tensor]) for part in self._parts]
         first = views[0]
         if len(views) > 1:
             parts = flat.to(first.dtype).split(self._sizes)
@@ -75,51 +102,54 @@ class Piece:
         elif memory.is_wrapper(first) or first.dtype is not flat.dtype or not first.is_contiguous():
             first.copy_(flat.view(first.shape))
 
-    def spread(self, row: Row | float, dtype: torch.dtype) -> Values:
-        """What multiplies this piece by one number, or by each place's number."""
-        if isinstance(row, float) or (isinstance(row, Tensor) and not row.ndim):
-            return row
-        if isinstance(row, list):
-            if self._single:
-                return row[self._places.start]
-            row = torch.tensor(row, dtype=dtype, device="cpu")
-        mine = row[self._places].to(dtype)  # type: ignore[index]
+    def spread(self, column: Values, dtype: torch.dtype) -> Values:
+        """What multiplies this piece by one number, or by each row's number."""
+        if isinstance(column, float) or not column.ndim:
+            return column
+        mine = column[self._rows]
+        if isinstance(mine, np.ndarray):
+            return float(mine[0]) if self._single else self._repeated(mine, dtype)
+        mine = mine.to(dtype)
         if self._single:
             return mine
-        lengths = [size // chains for size, chains in zip(self._sizes, self._chains, strict=True)]
-        if mine.device.type == "cpu":
-            return torch.from_numpy(mine.numpy().repeat(np.repeat(lengths, self._chains)))
-        shares = zip(mine[:, None].split(self._chains), lengths, strict=True)
+        shares = zip(mine[:, None].split(self._chains), self._lengths, strict=True)
         return torch.cat([share.expand(-1, length).reshape(-1) for share, length in shares])
 
-    def sums(self, flat: Tensor, signed: bool = False) -> Tensor:
-        """For each place; of sizes, unless `signed`. A long float32 sum is far off unless it is pairwise."""
+    def _repeated(self, numbers: np.ndarray, dtype: torch.dtype) -> Tensor:
+        return torch.from_numpy(
+            torch.from_numpy(numbers).to(dtype).numpy().repeat(np.repeat(self._lengths, self._chains))
+        )
+
+    def _sums(self, flat: Tensor, signed: bool) -> Tensor:
+        """A long float32 sum is far off unless it is pairwise."""
         if self._single:
             return flat.sum(0, keepdim=True).to(widest(flat.device))
         if signed and max(self._chains) == 1:
-            return self.sums(flat.clamp_min(0)) - self.sums(flat.clamp_max(0).neg_())
+            return self._sums(flat.clamp_min(0), False) - self._sums(flat.clamp_max(0).neg_(), False)
         shares = flat.to(widest(flat.device)).split(self._sizes)
         if max(self._chains) == 1:  # in one launch
             return torch.stack(torch._foreach_norm(shares, 1))
         return torch.cat([share.view(chains, -1).sum(1) for share, chains in zip(shares, self._chains, strict=True)])
 
-    def add_squares(self, totals: Row, flat: Tensor) -> None:
-        """Add each place's sum of squares to `totals`."""
+    def add(self, column: Values, flat: Tensor, signed: bool = False) -> None:
+        """Add each row's sum to its place in `column`. The values must be sizes, unless they are `signed`."""
+        self._add_sums(column, self._sums(flat, signed))
+
+    def add_squares(self, column: Values, flat: Tensor) -> None:
         if (self._single and flat.device.type == "cpu") or max(self._chains) > 1:
-            return self.add(totals, self.sums(flat.square()))
+            return self.add(column, flat.square())
         # No temporary. An accelerator sums a norm as a tree, and on a CPU these parts are short.
         norms = flat.norm() if self._single else torch.stack(torch._foreach_norm(flat.split(self._sizes), 2))
-        if isinstance(totals, Tensor):
-            totals[self._places].addcmul_(norms, norms)
+        if isinstance(column, Tensor):
+            column[self._rows].addcmul_(norms, norms)
         else:
-            self.add(totals, norms.double().square())
+            self._add_sums(column, norms.double().square())
 
-    def add(self, totals: Row, values: Tensor) -> None:
-        """Add this piece's numbers to those of all places."""
-        if isinstance(totals, Tensor):
-            totals[self._places].add_(values)
+    def _add_sums(self, column: Values, sums: Tensor) -> None:
+        if isinstance(column, Tensor):
+            column[self._rows].add_(sums)
         else:
-            totals[self._places] = map(operator.add, totals[self._places], values.tolist())
+            column[self._rows] += sums.numpy()
 
 
 def read_wrapper(tensor: Tensor, dtype: torch.dtype) -> Tensor:
@@ -127,16 +157,16 @@ def read_wrapper(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     return memory.blank_like(tensor, dtype).copy_(tensor)
 
 
-def _cuts(whole: Part, shape: Sequence[int], limit: int) -> Iterator[Part]:
+def _cuts(whole: TensorSlice, shape: Sequence[int], limit: int) -> Iterator[TensorSlice]:
     """Cover `whole` in blocks of at most `limit` values."""
     dim = next(dim for dim in range(len(shape)) if math.prod(shape[dim + 1 :]) <= limit)
     inner = math.prod(shape[dim + 1 :])
     for outer in itertools.product(*map(range, shape[:dim])):
         for start in range(0, shape[dim], limit // inner):
-            stop, places = min(start + limit // inner, shape[dim]), whole.places
-            if len(places) > 1:
-                places = places[outer[0] : outer[0] + 1] if outer else places[start:stop]
-            yield whole._replace(where=(*outer, slice(start, stop)), size=(stop - start) * inner, places=places)
+            stop, rows = min(start + limit // inner, shape[dim]), whole.rows
+            if len(rows) > 1:
+                rows = rows[outer[0] : outer[0] + 1] if outer else rows[start:stop]
+            yield whole._replace(where=(*outer, slice(start, stop)), size=(stop - start) * inner, rows=rows)
 
 
 def cut(tensors: Sequence[Tensor], chains: int | None = None) -> list[Piece]:
@@ -144,14 +174,14 @@ def cut(tensors: Sequence[Tensor], chains: int | None = None) -> list[Piece]:
     limits, count = ON_CPU if tensors[0].device.type == "cpu" else ON_ACCELERATOR, chains or 1
     if limits is ON_ACCELERATOR and tensors[0].dtype is torch.float64:  # for the same bound in bytes
         limits = limits._replace(size=limits.size // 2)
-    pieces: list[list[Part]] = []
+    pieces: list[list[TensorSlice]] = []
     room = 0
     for index, tensor in enumerate(tensors):
         wrapped, size = memory.is_wrapper(tensor), tensor.numel()
         order = None if wrapped or tensor.is_contiguous() else memory.order(tensor)
         if order and chains:
             order.sort(key=bool)
-        whole = Part(index, order, (), size, range(index * count, (index + 1) * count))
+        whole = TensorSlice(index, order, (), size, range(index * count, (index + 1) * count))
         if wrapped or not size:
             pieces, room = pieces + [[whole]] * bool(size), 0
         elif size >= limits.alone:

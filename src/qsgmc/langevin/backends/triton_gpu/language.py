@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import triton
 import triton.language as tl
 
-from ... import elementwise, rule, warmup
-from ..resident import GIVEN, KEPT
+from ... import elementwise, rule
+from ..addresses import LAYOUT
 from . import tables
 
 # A scalar, a block or a pointer in a kernel.
@@ -35,23 +35,19 @@ def constant(value: float) -> Compiled:
     return value if INTERPRETED else tl.constexpr(value)
 
 
-def _columns(names: Sequence[str], first: int = 0) -> Compiled:
+def _columns(names: Sequence[str]) -> Compiled:
     """A module, since a kernel may look into no other namespace."""
     columns = ModuleType("columns")
-    vars(columns).update({name: constant(index) for index, name in enumerate(names, first)})
+    vars(columns).update({name: constant(index) for index, name in enumerate(names)})
     columns.WIDTH = constant(len(names))  # type: ignore[attr-defined]
     return columns
 
 
-def _part(name: str) -> Compiled:
-    earlier = list(tables.ORDER.values())[: list(tables.ORDER).index(name)]
-    return _columns(tables.ORDER[name], sum(map(len, earlier)))
-
-
-ROW, HEAD, FACTOR, SUM = map(_columns, (tables.ROW, tables.HEAD, tables.FACTORS, tables.SUMS))
-NUMBER = _columns(KEPT + GIVEN)
-PRIOR, PACE, THERMOSTAT, LEARNING, BASIS, STEERING, DESCENT = map(_part, tables.ORDER)
-CHUNK, ORDER_SIZE = constant(tables.CHUNK), constant(tables.ORDER_SIZE)
+ROW, HEAD = _columns(LAYOUT), _columns(tables.HEAD)
+SETTING, NUMBER = _columns(rule.Settings._fields), _columns(rule.Numbers._fields)
+# Where a name is in both, it is that of the coefficient.
+FACTOR, SUM = _columns(tables.FACTORS), _columns(rule.Sums._fields)
+CHUNK, SUMS_WIDTH = constant(tables.CHUNK), constant(tables.SUMS_WIDTH)
 
 
 if INTERPRETED:
@@ -63,19 +59,9 @@ else:
     total = tl.sum
 
 
-@inlined
-def _exp(values: Block) -> Block:
-    return tl.exp(values)
-
-
-@inlined
-def _sqrt(values: Block) -> Block:
-    return tl.sqrt(values)
-
-
-@inlined
-def _abs(values: Block) -> Block:
-    return tl.abs(values)
+def _builtin(name: str) -> Compiled:
+    """The interpreter swaps Triton's functions as it starts, so it must look them up late."""
+    return (lambda *arguments: getattr(tl, name)(*arguments)) if INTERPRETED else getattr(tl, name)
 
 
 @inlined
@@ -90,22 +76,28 @@ def _tanh(values: Block) -> Block:
 
 
 @inlined
-def at_least(values: Block, bound: Block) -> Block:
+def _at_least(values: Block, bound: Block) -> Block:
     return tl.where(values < bound, bound, values)
 
 
 @inlined
-def at_most(values: Block, bound: Block) -> Block:
+def _at_most(values: Block, bound: Block) -> Block:
     return tl.where(values > bound, bound, values)
 
 
-def _compiled(function: Compiled, **calls: Compiled) -> Compiled:
-    constants = {name: constant(value) for name, value in function.__globals__.items() if type(value) is float}
-    names = {"exp": _exp, "expm1": _expm1, "sqrt": _sqrt, "tanh": _tanh, "abs": _abs, "Values": Block}
-    names |= {"at_least": at_least, "at_most": at_most, **calls, **constants}
-    return inlined(elementwise.rewritten(function, names))
+@inlined
+def _clip(values: Block, low: Block, high: Block) -> Block:
+    return _at_most(_at_least(values, low), high)
 
 
-damping, kinetic, pull, next_thermostat = map(_compiled, (rule.damping, rule.kinetic, rule.pull, rule.next_thermostat))
-adaptation_rate, steer = map(_compiled, (warmup.adaptation_rate, warmup.steer))
-coefficients = _compiled(warmup.coefficients, friction=_compiled(warmup.friction))
+@inlined
+def _lerp(start: Block, end: Block, share: Block) -> Block:
+    return start + share * (end - start)
+
+
+_OWN = {name: _builtin(name) for name in ("exp", "sqrt", "abs", "where")} | {"expm1": _expm1, "tanh": _tanh}
+_OWN |= {"at_least": _at_least, "at_most": _at_most, "clip": _clip, "lerp": _lerp, "Values": Block}
+coefficients, totals, next_numbers, squared, descend = (
+    elementwise.for_kernel(function, _OWN, constant, inlined)
+    for function in (rule.coefficients, rule.totals, rule.next_numbers, rule.squared, rule.descend)
+)

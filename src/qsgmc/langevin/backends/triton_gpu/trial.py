@@ -2,14 +2,14 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ....priors import PowerLaw
-from ...rule import Pace
-from ...warmup import Basis, Descent, Steering
-from ..base import Key, Slot
-from ..resident import FAULT, GIVEN, KEPT, Gate, Learning, Order, ResidentBackend, Thermostat
+from ...faults import FAULT, FaultLog
+from ...rule import Numbers, Settings
+from ...slots import Slot
+from ..base import Backend, Workload
 from .tables import CHUNK
 
 # What `results` gives in Triton's interpreter, where the tests hold the kernels to the CPU kernel's steps.
@@ -19,56 +19,59 @@ _KNOWN = (
     *(1.0, -7.424091, 9.06512),
 )
 
-_PLAIN = Order(PowerLaw(0.5, 2.0, 0.0, 0.25), Pace(0.8, 0.3, 0.6, 0.4, 0.2, 0.1, 1.0), Thermostat(4.0, -3.0, 5.0))
-_SPARSE = PowerLaw(0.1, 0.5, 0.25)
-_DESCENDING = Order(_SPARSE, learning=Learning(descends=True), descent=Descent(0.1, 1.0, 1.0, True))
-_TUNING = _PLAIN._replace(
-    prior=_SPARSE,
-    learning=Learning(True, 2.0, True, 0.9, steers=True),
-    basis=Basis(0.5, 0.2, 1.0, 0.0, 3.0, 0.0),
-    steering=Steering(0.2, 1.0, 0.1, 9.0, 0.1, 0.5),
+_PLAIN = Settings(kick=0.3, step_size=0.4, friction=0.2, coupling=0.1, keep=0.8, fresh=0.6, tau=1.0)
+_PLAIN = _PLAIN._replace(thermostat_speed=0.25, least_thermostat=-3.0, most_thermostat=5.0)
+_NORMAL = _PLAIN._replace(prior_scale=0.5, prior_mean=0.25)
+_SPARSE = {"prior_scale": 0.1, "prior_p": 0.5, "prior_smoothing": 0.25}
+_DESCENT = Settings(descends=1.0, ends_descent=1.0, lr=0.1, mean_rate=1.0, squares_rate=1.0, most_growth=1.0, **_SPARSE)
+_LEARNED = _PLAIN._replace(learned=1.0, base_friction=0.5, aim=0.2, tuned_tau=1.0, cap_per_length=3.0, limit=2.0)
+_TUNING = _LEARNED._replace(
+    rate=0.9, tunes=1.0, gain_speed=0.1, most_gain=9.0, allowance_speed=0.1, memory=0.5, **_SPARSE
 )
 
 
-def results(backend: type[ResidentBackend], device: torch.device, dtype: torch.dtype) -> list[float]:
+def results(kind: type[Backend], device: torch.device, dtype: torch.dtype) -> list[float]:
     """Of a tensor with a whole and a ragged chunk and every feature, and of a tiny one with none."""
 
     def pattern(size: int, period: int, dtype: torch.dtype = torch.float32) -> Tensor:
         """Numbers that every dtype holds exactly."""
         return ((torch.arange(size, device=device) % period - period // 2) / 4).to(dtype)
 
-    def slot(number: int, size: int, learns: bool) -> Slot:
-        master = None if dtype is torch.float32 else pattern(size, 17)
-        centre, mask, squares, spare = pattern(size, 3), pattern(size, 7) != 0, pattern(size, 1), pattern(size, 1)
-        plain = Slot(number, pattern(size, 17, dtype), pattern(size, 5), master, None, None, None, None, float(size))
-        return plain._replace(centre=centre, mask=mask, squares=squares, spare=spare) if learns else plain
+    def plain_slot(number: int, size: int) -> Slot:
+        weights, master = pattern(size, 17, dtype), None if dtype is torch.float32 else pattern(size, 17)
+        return Slot(number, weights, {}, {}, weights, pattern(size, 5), master)
 
-    slots = [slot(0, CHUNK + 5, True), slot(1, 3, False)]
-    sizes = [float(each.weights.numel()) for each in slots]
-    start = [[1.0, 1.0]] * len(KEPT) + [{"joined": [0.0, 0.0]}.get(name, sizes) for name in GIVEN]
-    kernels = backend(slots, [1, 1], 1, torch.tensor(start, dtype=torch.float64, device=device))
-    log = torch.zeros(4, dtype=torch.int32, device=device)
-    for step, order in enumerate((_DESCENDING, _TUNING, _TUNING)):
-        gradients = [pattern(each.weights.numel(), 11 + 2 * step, dtype) for each in slots]
+    size = CHUNK + 5
+    full = plain_slot(0, size)._replace(centre=pattern(size, 3), mask=pattern(size, 7) != 0)
+    slots = [full._replace(squares=pattern(size, 1), warmup_buffer=pattern(size, 1)), plain_slot(1, 3)]
+    rows = [Numbers(kinetic=1.0, heat=1.0, load=1.0, work=1.0, moving=slot.weights.numel()) for slot in slots]
+    numbers = torch.tensor(rows, dtype=torch.float64, device=device)
+    settings, faults = np.zeros((2, 1, len(Settings._fields))), FaultLog(device, is_on_host=False)
+    backend, seed, marks = kind(Workload([[slot] for slot in slots], settings, numbers, faults)), 0x0123456789ABCDEF, []
+    backend.shard = 1
+    for step, first in enumerate((_DESCENT, _TUNING, _TUNING)):
+        gradients = [pattern(slot.weights.numel(), 11 + 2 * step, dtype) for slot in slots]
         if step == 2:  # this step must change nothing
             gradients[1][2] = math.nan
-        kernels.locate(list(gradients))
-        kernels.check([order, _PLAIN], Key(0x0123456789ABCDEF, 1, step), Gate(log, step))
-        kernels.move(Gate(log, step), None)
+        settings[:, 0] = first, _NORMAL
+        backend.check(gradients, seed, step)
+        backend.move(gradients, seed, step)
+        marks.append(int(faults.mark))
 
-    found = [float(log.tolist() == [0, 0, FAULT - 1, 0]), *kernels.numbers[: len(KEPT), 0].tolist()]
-    for each in slots:
-        exact = each.weights if each.master is None else each.master
-        found.append(float(torch.equal(exact.to(dtype), each.weights)))
-        for values in (exact, each.momentum, each.squares, each.spare):
+    kept = numbers[0, : Numbers._fields.index("moving")]
+    found = [float(marks == [0, 0, FAULT - 1]), *kept.tolist()]
+    for slot in slots:
+        exact = slot.weights if slot.master is None else slot.master
+        found.append(float(torch.equal(exact.to(dtype), slot.weights)))
+        for values in (exact, slot.momentum, slot.squares, slot.warmup_buffer):
             if values is not None:  # a sum in which no value can hide
                 found.append(math.fsum(value * (2 + math.cos(n)) for n, value in enumerate(values.tolist())))
     return found
 
 
-def run(backend: type[ResidentBackend], device: torch.device, dtype: torch.dtype) -> str | None:
+def run(kind: type[Backend], device: torch.device, dtype: torch.dtype) -> str | None:
     """What is wrong, if anything."""
-    for place, (found, known) in enumerate(zip(results(backend, device, dtype), _KNOWN, strict=True)):
+    for place, (found, known) in enumerate(zip(results(kind, device, dtype), _KNOWN, strict=True)):
         if not math.isclose(found, known, rel_tol=1e-5, abs_tol=2e-3):
             return f"it failed its check against known values (result {place} is {found:.7g}, not {known:.7g})"
     return None

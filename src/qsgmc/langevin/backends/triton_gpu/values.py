@@ -8,12 +8,9 @@ A chunk is taken in tiles of shape (lanes, 2), laid out so that each thread move
 import numpy as np
 import triton.language as tl
 
-from ... import warmup
-from .language import FACTOR, ROW, Block, constant, inlined, total
+from .language import FACTOR, ROW, SUM, SUMS_WIDTH, Block, constant, descend, inlined, squared, total
 
 _TINY = constant(float(np.finfo(np.float32).tiny))
-_LEAST_SQUARE, _MOST_SQUARE = map(constant, warmup.SQUARES_RANGE)
-_STEADY, _GROWTH, _MOST_GROWTH = map(constant, (warmup.STEADY, warmup.GROWTH, warmup.MOST_GROWTH))
 
 
 @inlined
@@ -100,13 +97,10 @@ def _write_weights(row: Block, place: Block, x: Block, KIND: tl.constexpr, WHOLE
 
 @inlined
 def _with_prior(g: Block, x: Block, row: Block, factors: Block, place: Block, WHOLE: tl.constexpr) -> Block:
-    scale, p, smoothing = (
-        tl.load(factors + FACTOR.scale),
-        tl.load(factors + FACTOR.p),
-        tl.load(factors + FACTOR.smoothing),
-    )
+    scale, p = tl.load(factors + FACTOR.prior_scale), tl.load(factors + FACTOR.prior_p)
+    smoothing = tl.load(factors + FACTOR.prior_smoothing)
     if scale != 0:
-        centre, offsets = tl.load(row + ROW.centre), x - tl.load(factors + FACTOR.mean)
+        centre, offsets = tl.load(row + ROW.centre), x - tl.load(factors + FACTOR.prior_mean)
         if centre != 0:
             offsets -= _load(centre, place, tl.float32, WHOLE)
         if (p != 2) | (smoothing != 0):
@@ -120,66 +114,70 @@ def _with_prior(g: Block, x: Block, row: Block, factors: Block, place: Block, WH
 def _adapted_squares(g: Block, row: Block, factors: Block, place: Block, WHOLE: tl.constexpr) -> Block:
     address = tl.load(row + ROW.squares)
     squares = _load(address, place, tl.float32, WHOLE)
-    square = tl.minimum(tl.maximum(g * g, _LEAST_SQUARE), _MOST_SQUARE)
-    squares += tl.load(factors + FACTOR.squares_rate) * (square - squares)
+    squares += tl.load(factors + FACTOR.squares_rate) * (squared(g) - squares)
     _store(address, place, squares, WHOLE)
     return squares
 
 
 @inlined
-def _descend(x: Block, g: Block, row: Block, factors: Block, place: Block, WHOLE: tl.constexpr) -> Block:
-    """As in `descent.py`."""
-    momentum, spare = tl.load(row + ROW.momentum), tl.load(row + ROW.spare)
-    address = tl.where(momentum != 0, momentum, spare)
-    mean = _load(address, place, tl.float32, WHOLE)
-    mean += tl.load(factors + FACTOR.mean_rate) * (g - mean)
-    _store(address, place, mean, WHOLE)
-    move = mean / (tl.sqrt(_adapted_squares(g, row, factors, place, WHOLE)) + 1e-8)
+def _descend(x: Block, g: Block, moves: Block, row: Block, factors: Block, place: Block, WHOLE: tl.constexpr) -> Block:
+    momentum, buffer = tl.load(row + ROW.momentum), tl.load(row + ROW.warmup_buffer)
+    mean_address, growth = tl.where(momentum != 0, momentum, buffer), tl.full(place[1].shape, 0, tl.float32)
     if momentum != 0:
-        growth = _load(spare, place, tl.float32, WHOLE) + tl.where(tl.abs(move) > _STEADY, _GROWTH, -5 * _GROWTH)
-        growth = tl.minimum(tl.maximum(growth, 0.0), _MOST_GROWTH)
-        _store(spare, place, growth, WHOLE)
-        move *= tl.exp(growth)
+        growth = _load(buffer, place, tl.float32, WHOLE)
+    mean = tl.where(moves, _load(mean_address, place, tl.float32, WHOLE), 0.0)
+    squares = _adapted_squares(g, row, factors, place, WHOLE)
+    mean_rate, most_growth = tl.load(factors + FACTOR.mean_rate), tl.load(factors + FACTOR.most_growth)
+    move, mean, growth = descend(g, mean, squares, growth, mean_rate, most_growth)
+    _store(mean_address, place, mean, WHOLE)
+    if momentum != 0:
+        _store(buffer, place, growth, WHOLE)
     return x - tl.load(factors + FACTOR.lr) * move
+
+
+@inlined
+def _sum_into(column: tl.constexpr, terms: Block) -> Block:
+    """A block of `Sums` that holds the sum of `terms` in `column`."""
+    return tl.where(tl.arange(0, SUMS_WIDTH) == column, total(terms), 0.0)
 
 
 @inlined
 def advance(
     row: Block, factors: Block, at: Block, place: Block, z: Block, fresh: Block, KIND: tl.constexpr, WHOLE: tl.constexpr
 ) -> Block:
-    """Move one tile, whose gradient is `at` that address. Returns its five sums."""
+    """Move one tile, whose gradient is `at` that address. Returns a block of its `Sums`."""
     x, moves = _read_weights(row, place, KIND, WHOLE), place[2]
     g = _with_prior(gradient(at, place, KIND, WHOLE), x, row, factors, place, WHOLE)
     mask = tl.load(row + ROW.mask)
     if mask != 0:
         moves = _load(mask, place, tl.uint8, WHOLE) != 0
-    g, zero = tl.where(moves, g, 0.0), tl.full((), 0, tl.float32)
-    before, after, changes, loads, work = zero, zero, zero, zero, zero
+    g, sums = tl.where(moves, g, 0.0), tl.full((SUMS_WIDTH,), 0, tl.float32)
     if tl.load(factors + FACTOR.descends) != 0:
-        x = _descend(x, g, row, factors, place, WHOLE)
-        before = total(tl.where(moves, x * x, 0.0))
+        x = _descend(x, g, moves, row, factors, place, WHOLE)
+        sums += _sum_into(SUM.weights, tl.where(moves, x * x, 0.0))
     else:
-        momentum, spare, kept = tl.load(row + ROW.momentum), tl.load(row + ROW.spare), fresh
+        momentum, buffer, kept = tl.load(row + ROW.momentum), tl.load(row + ROW.warmup_buffer), fresh
         if momentum != 0:
             kept += tl.load(factors + FACTOR.keep) * _load(momentum, place, tl.float32, WHOLE)
         kept, kick = tl.where(moves, kept, 0.0), tl.load(factors + FACTOR.kick)
         u = tl.full(place[1].shape, 1, tl.float32)
         if tl.load(row + ROW.squares) != 0:
             squares, limit = _adapted_squares(g, row, factors, place, WHOLE), tl.load(factors + FACTOR.limit)
-            u = tl.load(factors + FACTOR.size) * tl.rsqrt(squares + tl.load(factors + FACTOR.floor))
+            u = tl.load(factors + FACTOR.scale) * tl.rsqrt(squares + tl.load(factors + FACTOR.floor))
             u = tl.where(moves, u, 0.0)
             kicked = tl.minimum(tl.maximum(kept - kick * u * g, -limit), limit)
-            if spare != 0:
-                change = u * (g - _load(spare, place, tl.float32, WHOLE))
-                _store(spare, place, g, WHOLE)
-                changes, loads = total(change * change) / 2, total(u * u * squares)
-                work = total((kicked - kept) * (kicked + kept))
+            if buffer != 0:
+                change = u * (g - _load(buffer, place, tl.float32, WHOLE))
+                _store(buffer, place, g, WHOLE)
+                sums += _sum_into(SUM.changes, change * change) / 2
+                sums += _sum_into(SUM.loads, u * u * squares)
+                sums += _sum_into(SUM.work, (kicked - kept) * (kicked + kept))
         else:
             kicked = kept - kick * g
         moved = tl.load(factors + FACTOR.decay) * kicked + tl.where(moves, z, 0.0)
         x += tl.load(factors + FACTOR.half_step) * u * (kicked + moved)
         if momentum != 0:
             _store(momentum, place, moved, WHOLE)
-            before, after = total(kicked * kicked), total(moved * moved)
+            sums += _sum_into(SUM.kicked, kicked * kicked) + _sum_into(SUM.moved, moved * moved)
     _write_weights(row, place, x, KIND, WHOLE)
-    return before, after, changes, loads, work
+    return sums

@@ -1,0 +1,108 @@
+"""The memory that a step moves for one parameter, and the gradient that it moves along."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..common import memory, prior_terms
+from ..common.distributed import is_sharded, local, local_part, whole
+from ..common.group import Group
+from ..common.precision import widest, working
+from ..priors import needs_start, power_law
+from .state import Number, TensorState, tensors
+
+# Names the parameter with this number.
+Describe = Callable[[int], str]
+
+
+class Slot(NamedTuple):
+    """A parameter that takes part in a step."""
+
+    # Its place among all of the sampler's.
+    number: int
+    parameter: Tensor
+    group: Group
+    state: TensorState
+
+    # This rank's part of it, and of what goes with it. All have one shape, and `TensorState` describes them.
+    weights: Tensor
+    momentum: Tensor | None = None
+    master: Tensor | None = None
+    centre: Tensor | None = None
+    squares: Tensor | None = None
+    warmup_buffer: Tensor | None = None
+    step_size: Tensor | None = None
+    # False where the weights stay as they are, and the momentum is 0.
+    mask: Tensor | None = None
+
+    # How many of its values move on all ranks, for each chain. It is at least 1, since it divides.
+    moving: Number = 1.0
+
+
+def check_memory(number: int, parameter: Tensor, state: TensorState, describe: Describe) -> None:
+    weights, held = local(parameter), tensors(state).values()
+    if any(tensor.shape != parameter.shape for tensor in held):
+        raise ValueError(f"{describe(number)} has changed shape; build a new sampler, as after prune()")
+    if any(memory.is_freed(local(tensor)) for tensor in (parameter, *held)):
+        raise ValueError(f"the memory of {describe(number)} or of its state has been freed")
+    if memory.is_wrapper(weights):
+        try:
+            memory.blank_like(weights, weights.dtype).copy_(weights)
+        except Exception as error:  # a subclass raises whatever it likes
+            kind = type(weights).__name__
+            raise TypeError(f"{describe(number)} is a {kind}, whose values copy_ cannot read") from error
+    elif any(size > 1 and not stride for size, stride in zip(weights.shape, weights.stride(), strict=True)):
+        raise ValueError(f"values of {describe(number)} share memory, as after expand(); use a clone")
+
+
+def make_slot(number: int, parameter: Tensor, group: Group, state: TensorState) -> Slot:
+    weights, chains, mask = local(parameter), group["chains"], group["mask"]
+    moving: Number = float(parameter.numel() // (chains or 1))
+    if mask is not None:
+        all_of_it = whole(mask).expand(parameter.shape)
+        mask = memory.blank_like(weights, torch.bool).copy_(local_part(all_of_it, parameter))
+        if chains:
+            moving = mask.reshape(chains, -1).sum(1).clamp_min(1).to(widest(mask.device))
+        else:
+            moving = float(all_of_it.sum())
+    held = {key: local(tensor) for key, tensor in tensors(state).items()}
+    if not needs_start(group["prior"]):
+        held.pop("centre", None)
+    return Slot(number, parameter, group, state, weights, mask=mask, moving=moving, **held)
+
+
+def needs_force(group: Group) -> bool:
+    """Whether the prior is not just a few numbers, so that its force is a tensor of its own."""
+    return group["prior"] is not None and power_law(group["prior"]) is None
+
+
+@torch.no_grad()
+def gradient_of(slot: Slot) -> Tensor | None:
+    """This rank's part, with the force of any prior that is not a few numbers. None stands for zeros."""
+    parameter, gradient = slot.parameter, slot.parameter.grad
+    if gradient is not None and is_sharded(gradient) and is_sharded(parameter):
+        gradient = gradient.redistribute(placements=parameter.placements).to_local()
+    if not needs_force(slot.group):
+        return gradient
+    force = _force_on(slot) / slot.group["num_data"]
+    return force if gradient is None else force.add_(gradient)
+
+
+def _force_on(slot: Slot) -> Tensor:
+    parameter, state, prior = slot.parameter, slot.state, slot.group["prior"]
+    assert prior is not None
+    weights = parameter.detach().to(working(parameter.dtype))
+    if "master" in state:
+        weights = exact_weights(weights, state["master"], parameter.dtype)
+    shape = parameter.shape if slot.group["chains"] else (1, *parameter.shape)
+    starts = None if slot.centre is None else whole(state["centre"]).view(shape)
+    force = prior_terms.forces(prior, whole(weights).view(shape), starts).view(parameter.shape)
+    force = local_part(force, parameter).to(weights.dtype)
+    return force if slot.mask is None else force.where(slot.mask, 0)
+
+
+def exact_weights(weights: Tensor, master: Tensor, dtype: torch.dtype, in_place: bool = False) -> Tensor:
+    """The master copy of weights of `dtype`, but where the user has written to them and left it out of date."""
+    return torch.where(master.to(dtype) == weights, master, weights, out=master if in_place else None)
