@@ -214,3 +214,17 @@ def test_a_tensor_that_rests_at_another_value_in_each_chunk(on_disk, tmp_path, s
             model.bias.fill_(bias)
             sampler.step()
     assert predict_draws(model, collector.samples, torch.zeros(1)).flatten().tolist() == biases
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.parametrize("update_bn", [False, True])
+@pytest.mark.parametrize("script", [torch.jit.script, lambda model: torch.jit.trace(model.eval(), torch.ones(2, 3))])
+def test_a_scripted_model_predicts_as_the_plain_one(script, update_bn):
+    model, inputs = nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4), nn.Tanh(), nn.Linear(4, 2)), torch.randn(5, 3)
+    samples, scripted = draws_of(model), script(copy.deepcopy(model))
+    if update_bn:
+        with pytest.raises(TypeError, match="update_bn cannot reach"):
+            predict(scripted, samples, inputs, update_bn=inputs)
+    else:
+        torch.testing.assert_close(predict_draws(scripted, samples, inputs), predict_draws(model, samples, inputs))
+    assert_same(dict(scripted.state_dict()), dict(model.state_dict()))

@@ -13,8 +13,8 @@ def unwrap(model: nn.Module) -> nn.Module:
     while True:
         if isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):
             model = model.module
-        elif (inner := model._modules.get("_orig_mod")) is not None:
-            model = inner
+        elif "_orig_mod" in model._modules:
+            model = model.get_submodule("_orig_mod")
         else:
             return model
 
@@ -27,9 +27,10 @@ def plain_name(name: str) -> str:
 def named_tensors(model: nn.Module) -> dict[str, Tensor]:
     """The parameters and the persistent buffers. A tied tensor appears once."""
     tensors: dict[str, Tensor] = dict(model.named_parameters())
+    modules = dict(model.named_modules(remove_duplicate=False))  # a scripted one has no `get_submodule`
     for name, buffer in model.named_buffers():
         owner, _, own_name = name.rpartition(".")
-        if own_name not in model.get_submodule(owner)._non_persistent_buffers_set:
+        if own_name not in modules[owner]._non_persistent_buffers_set:
             tensors[name] = buffer
     return tensors
 

@@ -2,15 +2,15 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
+from ..common.work_count import WorkCount
 from . import feeds
 from .feeds import Call
 from .models import named_tensors, plain_name
@@ -35,15 +35,6 @@ class _Inside(nn.Module):
             return action()
         finally:
             self.model.train()
-
-
-class _Made(TorchDispatchMode):
-    values = 0
-
-    def __torch_dispatch__(self, op: Any, types: object, args: Sequence[object] = (), kwargs: Any = None) -> object:
-        result = op(*args, **(kwargs or {}))
-        self.values += result.numel() if isinstance(result, Tensor) and not op.is_view else 0
-        return result
 
 
 class Runner:
@@ -124,9 +115,9 @@ class Runner:
         ):
             return  # a hook may keep what it sees
         with contextlib.suppress(Exception), warnings.catch_warnings(action="error"):  # vmap has no error class
-            with _Made() as made:
+            with WorkCount() as work:
                 expected = self.one(shared | {name: value[0].clone() for name, value in stacked.items()}, call)
-            size = made.values + sum(value[0].numel() for value in stacked.values())
+            size = work.made + sum(value[0].numel() for value in stacked.values())
             if (count := min(_MOST_VALUES // max(size, 1), _MOST_DRAWS)) >= _FEWEST_DRAWS and not self._keeps_tensors():
                 found = self.many(shared, {name: value[:1].clone() for name, value in stacked.items()}, call)
                 torch.testing.assert_close(
@@ -134,8 +125,13 @@ class Runner:
                 )
                 self.together = count
 
+    def _has_scripted_norms(self) -> bool:
+        return any(isinstance(part, torch.jit.ScriptModule) and hasattr(part, "running_mean") for part in self._parts)
+
     def fresh_statistics(self, values: Values, data: object) -> Values:
         """Those of all BatchNorm layers under `values`, over `data`. Each batch counts by its size."""
+        if self._has_scripted_norms():
+            raise TypeError("update_bn cannot reach the BatchNorm layers of a scripted model; pass the plain model")
         found = {
             prefix + name: getattr(norm, name).clone() for prefix, norm in self._norms.items() for name in _STATISTICS
         }

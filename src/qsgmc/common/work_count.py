@@ -1,0 +1,20 @@
+"""How much arithmetic some torch code does, without reading a clock."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+
+class WorkCount(TorchDispatchMode):
+    """Counts the values that operations have `read`, and those that they have `made`. Views count for nothing."""
+
+    read = made = 0
+
+    def __torch_dispatch__(self, op: Any, types: object, args: Sequence[object] = (), kwargs: Any = None) -> object:
+        result = op(*args, **(kwargs or {}))
+        if not op.is_view:
+            self.read += sum(each.numel() for each in args if isinstance(each, Tensor))
+            self.made += result.numel() if isinstance(result, Tensor) else 0
+        return result
