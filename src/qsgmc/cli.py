@@ -11,6 +11,7 @@ from typing import NoReturn
 import torch
 from tqdm.auto import tqdm
 
+from .common.checks import first_sentence
 from .pruning.command import job, report
 from .pruning.command.config import SAMPLERS, Config, from_table, read_config
 from .pruning.command.data import DATASETS
@@ -61,8 +62,7 @@ def _device(name: str) -> torch.device:
         device = torch.device(name)
         torch.zeros(1, device=device).item()
     except Exception as error:  # each backend has its own way of being absent
-        reason = str(error).strip().partition("\n")[0].partition(". ")[0]
-        raise ValueError(f"device {name!r} is not available ({reason}); try --device cpu") from error
+        raise ValueError(f"device {name!r} is not available ({first_sentence(error)}); try --device cpu") from error
     return device
 
 

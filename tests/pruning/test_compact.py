@@ -285,3 +285,12 @@ def test_a_tiny_weight_is_not_a_dead_one():
     with torch.no_grad():
         model[0].weight[0], model[0].weight[:, 1], model[2].weight[:, 3] = 1e-6, -1e-6, 1e-6
     assert shapes(compacted(model, 3)) == [(4, 3), (2, 4)]
+
+
+def test_a_compacted_model_can_be_compacted_further():
+    model = trained(nn.Sequential(nn.Conv2d(1, 3, 3), nn.ReLU(), nn.Flatten(), nn.Linear(12, 2)))
+    kill(model[3], columns=[0, 5])
+    first = compacted(model, 1, 4, 4)
+    assert shapes(first) == [(3, 1), (2, 10)]
+    kill(first.get_submodule("3"), columns=[0, 1, 2])  # the rest of the first channel
+    assert shapes(compacted(first, 1, 4, 4)) == [(2, 1), (2, 7)]

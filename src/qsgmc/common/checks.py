@@ -20,6 +20,11 @@ def warn(message: str) -> None:
     warnings.warn(message, SamplerWarning, stacklevel=3)
 
 
+def first_sentence(error: Exception) -> str:
+    """Of another library's message, to quote it in one of ours."""
+    return str(error).strip().partition("\n")[0].partition(". ")[0].rstrip(".") or type(error).__name__
+
+
 def real(
     name: str,
     value: object,

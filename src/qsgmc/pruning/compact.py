@@ -9,11 +9,12 @@ import torch
 from torch import Tensor, fx, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from ..common.checks import first_sentence
 from ..common.distributed import is_sharded
 from ..draws.feeds import Call
 from ..draws.models import unwrap
-from .cuts import Cuts
-from .graph import Record, reason, trace
+from .cuts import Cuts, undo_selections
+from .graph import Record, trace
 from .plain import plain_copy
 from .spans import find_spans
 
@@ -40,7 +41,7 @@ def compact(model: nn.Module, example_inputs: Inputs) -> nn.Module:
         try:
             expected = _run(plain, call)
         except Exception as error:  # a user's code raises whatever it likes
-            raise ValueError(f"the model fails on example_inputs: {reason(error)}") from error
+            raise ValueError(f"the model fails on example_inputs: {first_sentence(error)}") from error
         if not expected or not all(out.numel() and not out.isnan().any() for out in expected):
             raise ValueError("the model's outputs on example_inputs must hold tensors, neither empty nor NaN")
         try:
@@ -48,7 +49,7 @@ def compact(model: nn.Module, example_inputs: Inputs) -> nn.Module:
         except Exception as error:
             small, notes = (
                 plain_copy(model),
-                [f"the whole model, since its forward cannot be followed ({reason(error)})"],
+                [f"the whole model, since its forward cannot be followed ({first_sentence(error)})"],
             )
     if len(notes) > _MOST_NOTES + 1:
         notes[_MOST_NOTES:] = [f"and {len(notes) - _MOST_NOTES} more such parts"]
@@ -96,6 +97,8 @@ def _cut(model: nn.Module, call: Call, expected: list[Tensor]) -> tuple[nn.Modul
     record = _seeded(0, lambda: Record(model, graph, _copied(call)))
     if not _agree(_tensors(record.outputs), expected, digits=0.8):  # the same operations, so next to no room
         raise ValueError("its trace gives other outputs")
+    if undo_selections(model, graph, record):
+        record = _seeded(0, lambda: Record(model, graph, _copied(call)))
     record.rewrite_flattening()
     notes = Cuts(model, graph, record, find_spans(model, graph, record)).notes
     names = {module: name for name, module in model.named_modules()}

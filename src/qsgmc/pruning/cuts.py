@@ -1,5 +1,6 @@
 """Finding the units that no output rests on, and taking them out of a graph's layers."""
 
+import operator
 from collections.abc import Iterator
 from typing import cast
 
@@ -7,8 +8,8 @@ import torch
 from torch import Tensor, fx, nn
 
 from .graph import Record, source_of
-from .operations import NORMS, Layer, axis_of, bends_constants
-from .spans import Span, Stop
+from .operations import NORMS, Layer, axis_of, bends_constants, is_layer
+from .spans import Span, Stop, free_modules
 
 
 def _links(layer: nn.Module) -> Tensor:
@@ -135,6 +136,38 @@ class Cuts:
                 yield f"{count} constant units of {_label(node)}, which reach {_label(inner[0])}"
 
 
+def undo_selections(model: nn.Module, graph: fx.Graph, record: Record) -> bool:
+    """Give a layer back, with zero weights, the inputs that an earlier `compact` drops just before it.
+
+    The cuts can then reach what makes them. Returns whether there were any.
+    """
+    found = False
+    for node, module in free_modules(model, graph).items():
+        selection = source_of(node)
+        if not is_layer(module) or selection is None or selection.target is not torch.index_select or selection.kwargs:
+            continue
+        layer, (source, axis, index) = cast(Layer, module), cast(tuple[fx.Node, int, fx.Node], selection.args)
+        if axis != axis_of(layer) or index.op != "get_attr" or source not in record.shapes or len(selection.users) > 1:
+            continue
+        if selection.next is not node:  # something between might change the source in place
+            continue
+        weight, width = layer.weight, record.shapes[source][axis]
+        places = operator.attrgetter(cast(str, index.target))(model)
+        wide = weight.new_zeros(len(weight), width, *weight.shape[2:]).index_add_(1, places, weight)
+        layer.weight = nn.Parameter(wide, weight.requires_grad)
+        setattr(layer, _inputs_name(layer), width)
+        node.replace_input_with(selection, source)
+        graph.erase_node(selection)
+        if not index.users:
+            graph.erase_node(index)
+        found = True
+    return found
+
+
+def _inputs_name(layer: Layer) -> str:
+    return "in_features" if isinstance(layer, nn.Linear) else "in_channels"
+
+
 def _all_places(stop: Stop, holds: Tensor, count: int) -> Tensor:
     """The units, of `count`, at all of whose places something holds."""
     return holds.new_ones(count).index_fill_(0, stop.units.owners[~holds], False)
@@ -142,7 +175,7 @@ def _all_places(stop: Stop, holds: Tensor, count: int) -> Tensor:
 
 def _keep_inputs(layer: Layer, mask: Tensor) -> None:
     _keep(layer, "weight", mask, dim=1)
-    setattr(layer, "in_features" if isinstance(layer, nn.Linear) else "in_channels", int(mask.sum()))
+    setattr(layer, _inputs_name(layer), int(mask.sum()))
 
 
 def _reach(node: fx.Node, edges: str) -> list[fx.Node]:

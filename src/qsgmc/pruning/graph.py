@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, fx, nn
 
+from ..common.checks import first_sentence
 from ..draws.feeds import Call
 
 
@@ -32,7 +33,7 @@ class _CallTracer(fx.Tracer):
             return super().call_module(module, *args)
         except Exception as error:  # a user's code raises whatever it likes
             if len(self._opaque) == known:  # only the innermost module is at fault
-                self._opaque.setdefault(module, reason(error))
+                self._opaque.setdefault(module, first_sentence(error))
             raise
 
     def create_args_for_root(self, forward: Callable[..., object], *_: object) -> tuple[Any, list[object]]:  # type: ignore[override]
@@ -46,10 +47,6 @@ class _CallTracer(fx.Tracer):
         inputs = [self.create_proxy("placeholder", name, (), {}) for name in names]
         by_name = dict(zip(names[count:], inputs[count:], strict=True))
         return lambda root: forward(root, *inputs[:count], **by_name), [self.root]
-
-
-def reason(error: Exception) -> str:
-    return str(error).strip().partition("\n")[0].partition(". ")[0].rstrip(".") or type(error).__name__
 
 
 def trace(model: nn.Module, call: Call) -> tuple[fx.Graph, dict[nn.Module, str]]:

@@ -33,7 +33,7 @@ class Span:
     barriers: list[fx.Node] = field(default_factory=list)
 
 
-def _free_modules(model: nn.Module, graph: fx.Graph) -> dict[fx.Node, nn.Module]:
+def free_modules(model: nn.Module, graph: fx.Graph) -> dict[fx.Node, nn.Module]:
     """The called modules that can be changed without changing anything else."""
     called = {node: model.get_submodule(cast(str, node.target)) for node in graph.find_nodes(op="call_module")}
 
@@ -54,7 +54,7 @@ def _free_modules(model: nn.Module, graph: fx.Graph) -> dict[fx.Node, nn.Module]
 
 def find_spans(model: nn.Module, graph: fx.Graph, record: Record) -> list[Span]:
     """One for each linear or convolution layer that can be changed, in the order of the calls."""
-    modules = _free_modules(model, graph)
+    modules = free_modules(model, graph)
     spans = [
         Span(node, cast(Layer, module))
         for node in graph.nodes

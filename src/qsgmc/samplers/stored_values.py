@@ -18,6 +18,7 @@ from ..mass import Mass, Mixture
 from ..priors import Normal, OnWeights, Prior
 
 _BUILT_IN = {name: getattr(module, name) for module in (mass, priors) for name in module.__all__}
+# Private, but stored states and pickles of a sampler under `Sparsify` hold this name.
 _BUILT_IN["OnWeights"] = OnWeights
 _ATOMS = (type(None), bool, int, float, str, Tensor, torch.dtype, torch.device, torch.Size)
 

@@ -105,8 +105,6 @@ class Config:
     sample: SampleSettings = SampleSettings()
 
     def __post_init__(self) -> None:
-        if self.network != "mlp" or self.prune.units:  # no file of format 1 could say so
-            object.__setattr__(self, "format", FORMAT)
         kind, units = NETWORKS[self.network], self.prune.units
         integer("prune.keep", self.prune.keep, 0, kind.weights)
         if units and (len(units) != len(kind.units) or any(map(operator.gt, units, kind.units))):
@@ -165,7 +163,7 @@ def from_table(table: Table) -> Config:
     readable_format("the config", table.get("format", 1), FORMAT)
     try:
         config = _build(Config, table)
-        return replace(config, format=FORMAT) if "network" in table else config
+        return replace(config, format=FORMAT) if "network" in table or config.prune.units else config
     except TypeError as error:
         raise ValueError(str(error)) from None
 

@@ -1,20 +1,23 @@
 """A pruning run, batch by batch: sparsify at temperature 0, prune, then sample what survives."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.optim.optimizer import ParamsT
+from torch.optim.optimizer import ParamsT, StateDict
+from torch.utils.data import DataLoader, TensorDataset
 
 from ...common.checks import SamplerWarning
 from ...draws.collector import SampleCollector
 from ...draws.predict import predict
 from ...draws.samples import size_of
 from ...mass import LogNormal
-from ...priors import Normal, Prior
+from ...priors import Normal
 from ...samplers.base import Sampler
 from ...samplers.paper import PaperQSGNHT
 from ...samplers.sgmcmc import QSGNHT, SGHMC, SGLD, SGNHT
@@ -48,33 +51,29 @@ class PruningRun:
             torch.default_generator.manual_seed(config.seed)
             self.model = NETWORKS[config.network]().to(device)
         self.collector: SampleCollector | None = None
-        self.sampler = self._new_sampler(sparsify_groups(self.model, config), temperature=0.0, seed=2 * config.seed)
-        # The paper's algorithm takes no prior, so the schedule gets a stand-in, which never sees a gradient.
-        self._scheduled = self.sampler
-        if config.sampler == "paper":
-            self._scheduled = SGLD(sparsify_groups(self.model, config), num_data=self.feed.size, seed=0)
-        self._schedule = ConfiguredSparsify(self._scheduled, config)
+        self._begin_stage(functools.partial(sparsify_groups, self.model, config), temperature=0.0, seed=2 * config.seed)
+        self._schedule = ConfiguredSparsify(self._stand_in if config.sampler == "paper" else self.sampler, config)
 
-    def _new_sampler(self, groups: ParamsT, temperature: float, seed: int) -> Sampler:
+    def _begin_stage(self, groups: Callable[[], ParamsT], temperature: float, seed: int, **options: Any) -> None:
+        """Make its sampler. `options` are its lr and its prior, unless a schedule sets those."""
         config, settings = self.config, self.config.mass
-        law = LogNormal(settings.mu, settings.sigma, settings.floor)
-        size, length = self.feed.size, settings.path_length
+        law, size = LogNormal(settings.mu, settings.sigma, settings.floor), self.feed.size
+        # The steps are large on purpose: the mean of the draws is the goal, and not their spread.
+        options |= {"num_data": size, "temperature": temperature, "seed": seed, "noise_share": _ANY_NOISE}
+        self.sampler: Sampler
         if config.sampler == "sgld":
-            return SGLD(groups, num_data=size, temperature=temperature, seed=seed)
-        if config.sampler != "paper":
+            self.sampler = SGLD(groups(), **options)
+        elif config.sampler != "paper":
             kind = _WITH_MOMENTUM[config.sampler]
             mass = law if kind is QSGNHT else 10**settings.mu
-            return kind(
-                groups,
-                num_data=size,
-                temperature=temperature,
-                seed=seed,
-                momentum=config.momentum,
-                mass=mass,
-                path_length=length,
-            )
-        with warnings.catch_warnings(action="ignore", category=SamplerWarning):  # the report tells of the bias
-            return PaperQSGNHT(groups, mass=law, path_length=length, temperature=temperature / size, seed=seed)
+            options |= {"momentum": config.momentum, "mass": mass, "path_length": settings.path_length}
+            self.sampler = kind(groups(), **options)
+        else:
+            # It takes no prior, so a stand-in holds the options. That never sees a gradient.
+            self._stand_in = SGLD(groups(), **options)
+            options = {"mass": law, "path_length": settings.path_length, "temperature": temperature / size}
+            with warnings.catch_warnings(action="ignore", category=SamplerWarning):  # the report tells of the bias
+                self.sampler = PaperQSGNHT(groups(), seed=seed, **options)
 
     def _narrow(self) -> None:
         if self.config.prune.units:
@@ -82,9 +81,8 @@ class PruningRun:
 
     def _begin_sampling(self) -> None:
         settings = self.config.sample
-        self.sampler = self._new_sampler(
-            [{"params": list(self.model.parameters())}], settings.temperature, 2 * self.config.seed + 1
-        )
+        seed, prior = 2 * self.config.seed + 1, Normal(settings.prior_std)
+        self._begin_stage(self.model.parameters, settings.temperature, seed, lr=settings.lr, prior=prior)
         thin = max(1, int((1 - settings.burn_in) * settings.batches) // settings.draws)
         burn_in = max(settings.batches - thin * settings.draws, int(settings.burn_in * settings.batches))
         self.collector = SampleCollector(self.sampler, dict(self.model.named_parameters()), burn_in=burn_in, thin=thin)
@@ -92,14 +90,10 @@ class PruningRun:
     def advance(self) -> None:
         sparsify = self.config.sparsify
         if self.done < sparsify.batches:
-            groups = self._scheduled.param_groups
-            self._step(groups[0]["lr"], [group["prior"] for group in groups], sparsify.clip)
-            if self._scheduled is not self.sampler:
-                self._scheduled.zero_grad()
-                self._scheduled.step()
+            self._step(sparsify.clip)
             self._schedule.step()
         else:
-            self._step(self.config.sample.lr, [Normal(self.config.sample.prior_std)], clip=0)
+            self._step(clip=0)
         self.done += 1
         if self.done == sparsify.batches:
             self._narrow()
@@ -111,44 +105,51 @@ class PruningRun:
         if self.done % math.ceil(self.total / _HISTORY_POINTS) == 0 or self.done == self.total:
             self._record()
 
-    def _step(self, lr: float, priors: list[Prior], clip: float) -> None:
-        """`priors` has one for each group."""
+    def _step(self, clip: float) -> None:
         inputs, labels = self.feed.batch(self.done)
-        groups = self.sampler.param_groups
+        parameters = [parameter for group in self.sampler.param_groups for parameter in group["params"]]
 
         def closure() -> Tensor:
             self.sampler.zero_grad()
             loss = F.cross_entropy(self.model(inputs), labels)
             loss.backward()
             if clip:
-                torch.nn.utils.clip_grad_norm_([p for group in groups for p in group["params"]], clip, foreach=True)
+                torch.nn.utils.clip_grad_norm_(parameters, clip, foreach=True)
             return loss
+
+        if isinstance(self.sampler, PaperQSGNHT):
+            self._run_path(closure)
+        else:
+            self.sampler.step(closure)  # type: ignore[arg-type]
+
+    def _run_path(self, closure: Callable[[], Tensor]) -> None:
+        """A step of the paper's algorithm, which takes its prior in the loss, under the options of the stand-in."""
+        options = self._stand_in.param_groups
 
         def closure_with_prior() -> Tensor:
             loss = closure().detach()
-            for group, prior in zip(groups, priors, strict=True):
+            for group in options:
                 for weight in group["params"]:
-                    weight.grad.add_(prior.force(weight.detach()), alpha=1 / self.feed.size)
-                    loss = loss + prior.energy(weight.detach()) / self.feed.size
+                    weight.grad.add_(group["prior"].force(weight.detach()), alpha=1 / self.feed.size)
+                    loss = loss + group["prior"].energy(weight.detach()) / self.feed.size
             return loss
 
-        on_paths = isinstance(self.sampler, PaperQSGNHT)
-        if on_paths:
+        for group in self.sampler.param_groups:
             # The step size at which a path from rest moves about as far as one step of SGD at this lr.
-            lr = math.sqrt(2 * lr) / (self.config.mass.path_length - 1)
-        else:
-            # The steps are large on purpose: the mean of the draws is the goal, and not their spread.
-            groups[0].update(prior=priors[0], noise_share=_ANY_NOISE)
-        for group in groups:
-            group["lr"] = lr
-        self.sampler.step(closure_with_prior if on_paths else closure)  # type: ignore[arg-type]
+            group["lr"] = math.sqrt(2 * options[0]["lr"]) / (self.config.mass.path_length - 1)
+        self.sampler.step(closure_with_prior)  # type: ignore[arg-type]
+        self._stand_in.zero_grad()
+        self._stand_in.step()  # a scheduler warns unless its optimizer steps
+
+    def _probabilities(self, images: int | None = None) -> Tensor:
+        """On the first so many test images."""
+        return torch.cat([self.model(batch) for batch in self._test_inputs[:images].split(_SCORING_BATCH)]).softmax(1)
 
     @torch.no_grad()
     def _record(self) -> None:
         threshold = self.config.prune.threshold if self.collector is None else 0.0
         left = sum(int((layer.weight.abs() > threshold).sum()) for layer in self.model.layers)
-        probabilities = self.model(self._test_inputs[:_HISTORY_IMAGES]).softmax(1)
-        accuracy = score(probabilities, self._test_labels[:_HISTORY_IMAGES])["accuracy"]
+        accuracy = score(self._probabilities(_HISTORY_IMAGES), self._test_labels[:_HISTORY_IMAGES])["accuracy"]
         compression = self.model.weights / max(left, 1)
         self.history.append({"batches": self.done, "accuracy": accuracy, "compression": compression})
 
@@ -157,10 +158,8 @@ class PruningRun:
         """The results, and the dense tensors of the posterior-mean network, which the model now holds."""
         assert self.collector is not None
         samples = self.collector.samples
-        batches = self._test_inputs.split(_SCORING_BATCH)
-        ensemble = torch.cat(
-            [predict(self.model, samples, x, transform=lambda out: out.softmax(-1))[0] for x in batches]
-        )
+        batches = DataLoader(TensorDataset(self._test_inputs), _SCORING_BATCH)
+        ensemble, _ = predict(self.model, samples, batches, transform=lambda out: out.softmax(-1))
         for name, parameter in self.model.named_parameters():
             parameter.copy_(samples[name][0].mean(0))
         tensors = self.model.dense(self.feed.centre)
@@ -174,7 +173,7 @@ class PruningRun:
             "weights": self.model.weights,
             "weights_left": left,
             "compression": self.model.weights / left,
-            "posterior_mean": score(torch.cat([self.model(x) for x in batches]).softmax(1), self._test_labels),
+            "posterior_mean": score(self._probabilities(), self._test_labels),
             "ensemble": score(ensemble, self._test_labels),
             "history": self.history,
         }
@@ -190,6 +189,14 @@ class PruningRun:
             "schedule": self._schedule.state_dict() if self.collector is None else None,
         }
 
+    def _load_sampler(self, stored: StateDict) -> None:
+        """Earlier releases set these options only at a stage's first step, so a checkpoint may lack them."""
+        names = ("lr", "prior", "noise_share")
+        options = [{name: group[name] for name in names if name in group} for group in self.sampler.param_groups]
+        self.sampler.load_state_dict(stored)
+        for group, kept in zip(self.sampler.param_groups, options, strict=True):
+            group.update(kept)
+
     def load_state_dict(self, state: RunState) -> None:
         if state["collector"] is not None:
             self._narrow()
@@ -199,7 +206,7 @@ class PruningRun:
             self._begin_sampling()
             assert self.collector is not None
             self.collector.load_state_dict(state["collector"])
-        self.sampler.load_state_dict(state["sampler"])
+        self._load_sampler(state["sampler"])
         if state["collector"] is None:
             # Format 1 had fixed strengths only, whose whole state is the count of batches.
             unsteered = self._schedule.state_dict() | {"last_epoch": state["done"]}
