@@ -1,4 +1,5 @@
 # Each target sets up .venv by itself. `make prune ARGS="..."` and `make test ARGS="..."` pass arguments on.
+# `make test ARGS=--slow` also runs the long tests.
 # `make test TORCH=2.7.1` tests on that version of torch, in an environment of its own. PINS adds more,
 # as in PINS="numba==0.61.2".
 PYTHON ?= python3
