@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from qsgmc.langevin.backends.numba_cpu.native import use_wide_vectors
+from qsgmc.native.compiler import use_wide_vectors
 
 # The rows that go through the network together, and the units of a layer. Narrower layers are padded with zeros.
 TILE, WIDTH = 256, 16

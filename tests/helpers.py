@@ -12,9 +12,9 @@ import torch
 from torch import nn
 
 import qsgmc
-from qsgmc.langevin.backends.numba_cpu import threefry
 from qsgmc.langevin.backends.triton_gpu import TritonBackend
 from qsgmc.mass import LogNormal, Mixture
+from qsgmc.native import threefry
 from qsgmc.priors import Lp, Normal, Prior
 
 ROOT = Path(__file__).parent.parent

@@ -28,7 +28,7 @@ MUTANTS = {
         "langevin/snapshot.py",
         '(group["temperature"] or group["warmup"])',
         "False",
-        "langevin/test_health.py -k expert",
+        "health/test_findings.py -k expert",
     ),
     "triton: chains share their noise": (
         "langevin/backends/triton_gpu/kernels.py",
@@ -86,7 +86,7 @@ MUTANTS = {
         "pass",
         "langevin/test_distribution.py -k 'noise_of_its_own and cpu'",
     ),
-    "kinetic_temperature leaves out num_data": ("langevin/diagnostics.py", 'group["num_data"])', "1.0)", RULE),
+    "kinetic_temperature leaves out num_data": ("health/readout.py", 'group["num_data"])', "1.0)", RULE),
     "a chunk is overwritten": (
         "draws/stores/folder.py",
         "self._written)).exists():",

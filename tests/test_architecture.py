@@ -14,7 +14,18 @@ from qsgmc.langevin.backends.torch_ops import TorchBackend
 
 SOURCES = {path: ast.parse(path.read_text(encoding="utf-8")) for path in (ROOT / "src" / "qsgmc").rglob("*.py")}
 # Each may import only from those before it.
-LAYERS = ["tracing", "langevin", "hamiltonian", "samplers", "draws", "inference", "pruning", "integrations"]
+LAYERS = [
+    "native",
+    "tracing",
+    "langevin",
+    "health",
+    "hamiltonian",
+    "samplers",
+    "draws",
+    "inference",
+    "pruning",
+    "integrations",
+]
 # The public modules that may import from any layer.
 FRONTS = ("__init__.py", "cli.py", "schedules.py")
 

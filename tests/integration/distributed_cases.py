@@ -21,7 +21,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
 import qsgmc
-from qsgmc.langevin.backends import numba_cpu
+from qsgmc import native
 from qsgmc.langevin.backends.triton_gpu import trial
 from qsgmc.mass import Fixed
 from qsgmc.priors import GroupLp, Normal, Prior
@@ -286,7 +286,7 @@ def without_numba_on_one_rank_the_replicas_stay_equal(fused, folder):
     x = torch.zeros(100_000, requires_grad=True)
     x.grad = torch.ones_like(x)
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(record=True, action="always") as caught:
-        patch.setattr(numba_cpu, "_numba_flaw", lambda: "it is broken" if dist.get_rank() else None)
+        patch.setattr(native, "flaw", lambda: "it is broken" if dist.get_rank() else None)
         qsgmc.SGLD([x], num_data=1, fused={"None": None, "False": False}[fused]).step()
     assert dist.get_rank() or "another rank" in str(caught[0].message)
     assert_same(*gathered(x.detach()))

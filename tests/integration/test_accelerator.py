@@ -14,8 +14,8 @@ from torch.utils._pytree import tree_leaves
 from qsgmc import QSGNHT, SGLD, SampleCollector
 from qsgmc.common import noise
 from qsgmc.hamiltonian import leapfrog, lp_map, metric
+from qsgmc.health.probe import Probe
 from qsgmc.langevin.backends.torch_ops import arithmetic
-from qsgmc.langevin.probe import Probe
 from qsgmc.mass import Fixed, LogNormal, Mixture
 from qsgmc.priors import Lp, Normal
 from qsgmc.pruning.command.config import Config

@@ -11,11 +11,11 @@ from torch.optim.optimizer import StateDict
 
 from ..common.distributed import is_sharded
 from ..common.group import Group
+from ..health.findings import Finding, Health, judge_warmup
+from ..health.readout import Readout
 from ..langevin import state as tensor_state
 from ..langevin import warmup
 from ..langevin.backends.choice import BackendChoice
-from ..langevin.diagnostics import Readout
-from ..langevin.health import Finding, Health, judge_warmup
 from ..langevin.plan import FaultLogs, Plan
 from ..langevin.snapshot import Snapshot
 from ..langevin.state import TensorState

@@ -7,8 +7,7 @@ import pytest
 import torch
 from helpers import StudentT, as_a_gpu, assert_matches
 
-from qsgmc import SGLD, SamplerWarning
-from qsgmc.langevin.backends import numba_cpu
+from qsgmc import SGLD, SamplerWarning, native
 from qsgmc.langevin.backends.triton_gpu import TritonBackend, trial
 
 interpreter = pytest.importorskip("triton.runtime.interpreter")
@@ -112,8 +111,8 @@ def test_without_numba_there_is_one_warning_and_the_torch_path(fault, monkeypatc
         monkeypatch.setitem(sys.modules, "numba", None)
     else:
         monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
-    monkeypatch.setattr(numba_cpu, "_numba_flaw", numba_cpu._numba_flaw.__wrapped__)
-    monkeypatch.setitem(sys.modules, "qsgmc.langevin.backends.numba_cpu.normals", None)
+    monkeypatch.setattr(native, "flaw", native.flaw.__wrapped__)
+    monkeypatch.setitem(sys.modules, "qsgmc.native.normals", None)
     size = 100_000  # at which the torch path would borrow numba's noise
     with pytest.warns(SamplerWarning, match="CPU kernel.*numba.*torch path") as caught:
         found = stepped(size=size)

@@ -12,7 +12,7 @@ from helpers import ENV, assert_matches, kernel_normals, python
 from scipy import stats
 
 import qsgmc
-from qsgmc.langevin.backends.numba_cpu import threads, threefry
+from qsgmc.native import threads, threefry
 from qsgmc.priors import Lp
 
 
@@ -144,7 +144,7 @@ def test_the_cache_follows_every_file_that_the_kernel_calls_into(tmp_path, monke
     code += "; qsgmc.SGLD([x], num_data=1, seed=0).step(); print(x.item())"
     first = python("-c", code)
     assert list(package.rglob("*.nbi"))
-    source = package / "langevin" / "backends" / "numba_cpu" / "threefry.py"
+    source = package / "native" / "threefry.py"
     source.write_text(source.read_text().replace("_ROUNDS = 13", "_ROUNDS = 14"))
     assert python("-c", code) != first
 
@@ -154,7 +154,7 @@ import os, torch, qsgmc
 torch.set_num_threads(2)
 if os.fork():
     raise SystemExit(os.waitstatus_to_exitcode(os.wait()[1]))
-from qsgmc.langevin.backends.numba_cpu import threads
+from qsgmc.native import threads
 print(threads.count())
 """
 

@@ -1,31 +1,22 @@
 """The step in one pass over float32 CPU memory. numba is imported on first use."""
 
-import functools
 import struct
 
 import numpy as np
 import torch
 
+from .... import native
+from ....native import BLOCK, threads
 from ...rule import Sums
 from ...slots import Slot
 from ..addresses import KernelBackend, is_plain
 from ..base import Gradients, Workload
-from . import threads
-from .job import BLOCK, CHECK, JOB, MOVE, SETTLE
+from .job import CHECK, JOB, MOVE, SETTLE
 
 # Below this many values, waking other threads costs more than it saves.
 _PARALLEL_FROM = 16384
 # The fields of a job up to the seed. This is several times faster than numpy's assignment.
 _CALL = struct.Struct("5qQ")
-
-
-@functools.cache
-def _numba_flaw() -> str | None:
-    try:
-        import numba
-    except Exception as error:  # it refuses a numpy or an LLVM that it does not know in several ways
-        return f"numba cannot be imported ({type(error).__name__}: {error})"
-    return "numba's compiler is off, as under NUMBA_DISABLE_JIT" if numba.config.DISABLE_JIT else None
 
 
 class NumbaBackend(KernelBackend):
@@ -37,7 +28,7 @@ class NumbaBackend(KernelBackend):
 
     @classmethod
     def flaw(cls, device: torch.device, dtype: torch.dtype) -> str | None:
-        return _numba_flaw()
+        return native.flaw()
 
     def __init__(self, work: Workload) -> None:
         from . import kernel

@@ -2,9 +2,6 @@
 
 import numpy as np
 
-# The values that share one fill of noise and one partial sum, so that neither depends on the threads.
-BLOCK = 1024
-
 JOB = np.dtype(
     [
         # Written for each call. Threads take shares of the work until `taken` reaches `shares`.

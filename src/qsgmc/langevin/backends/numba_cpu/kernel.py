@@ -1,19 +1,33 @@
-"""The step in one numba pass over raw float32 memory: noise, prior, kick, drift and the sums."""
+"""The step in one numba pass over raw float32 memory: noise, prior, kick, drift and the sums.
+
+A block of values shares one fill of noise and one partial sum, so that neither depends on the threads.
+"""
 
 import functools
 import math
+from pathlib import Path
 
 import numba
 import numpy as np
 
+from ....native import BLOCK
+from ....native.compiler import (
+    Native,
+    compiled,
+    entry_point,
+    pointer,
+    raise_to,
+    stack_room,
+    take_ticket,
+    use_wide_vectors,
+)
+from ....native.threefry import exp, f32, fill_normals, i32, log, u32
 from ... import rule
 from ...elementwise import for_kernel
 from ...faults import FAULT
 from ...rule import Numbers, Settings, Sums
 from ..addresses import LAYOUT
-from .job import BLOCK, CHECK, JOB, MOVE
-from .native import Native, compiled, entry_point, pointer, raise_to, stack_room, take_ticket, use_wide_vectors
-from .threefry import exp, f32, fill_normals, i32, log, u32
+from .job import CHECK, JOB, MOVE
 
 _TINY = f32(np.finfo(np.float32).tiny)
 _SCRATCH = 5 * BLOCK
@@ -287,4 +301,4 @@ def _run(address: int) -> None:
 @functools.cache
 def compiled_kernel() -> Native:
     """A C function that does its share of the job at an address."""
-    return entry_point(_run)
+    return entry_point(_run, Path(__file__).parents[2])

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .... import native
 from ....common import noise
-from ..numba_cpu import NumbaBackend
 
 # On a CPU, torch.randn costs more than the rest of a step. From this many values on, that repays a compiled loop.
 _COMPILED_FROM = 2**16
@@ -19,7 +19,7 @@ class Normals:
     @staticmethod
     def repays_compiling(device: torch.device, size: int) -> bool:
         """For tensors of so many values in all."""
-        return device.type == "cpu" and size >= _COMPILED_FROM and not NumbaBackend.flaw(device, torch.float32)
+        return device.type == "cpu" and size >= _COMPILED_FROM and not native.flaw()
 
     def __init__(self, device: torch.device, stream: tuple[int, ...], step: int, compiled: bool) -> None:
         self._device, self._stream, self._step, self._compiled = device, stream, step, compiled
@@ -32,7 +32,7 @@ class Normals:
             # Noise needs no more than float32, and float64 costs four times as much.
             return torch.randn(count, generator=self._generator, device=self._device, dtype=torch.float32).to(dtype)
         if count > len(self._ready):
-            from ..numba_cpu.normals import make
+            from ....native.normals import make
 
             self._ready = make(count + _AHEAD, self._made, self._step, noise.wide_key(self._stream, 4).tolist())
             self._made += len(self._ready)

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from ..common.group import Group
 from ..common.precision import widest
-from . import masses, rule, settings, warmup
-from .backends.base import Gradients
-from .rule import Numbers
-from .slots import Slot
-from .state import WARMUP_NUMBERS
+from ..langevin import masses, rule, settings, warmup
+from ..langevin.backends.base import Gradients
+from ..langevin.rule import Numbers
+from ..langevin.slots import Slot
+from ..langevin.state import WARMUP_NUMBERS
 
 # Watched in each tensor: values spaced evenly, and the largest gradients of either sign at each of the first steps.
 _SPACED, _SEARCH_STEPS = 32, 8

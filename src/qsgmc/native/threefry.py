@@ -10,8 +10,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from .job import BLOCK
-from .native import Native, compiled, prefetch, use_wide_vectors
+from . import BLOCK
+from .compiler import Native, compiled, prefetch, use_wide_vectors
 
 _QUARTER = BLOCK // 4
 # A quarter is made in runs of this many lanes.

@@ -5,11 +5,11 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 
 from ..common.group import Group
-from . import settings, warmup
-from .diagnostics import Readout
+from ..langevin import settings, warmup
+from ..langevin.rule import Numbers
+from ..langevin.slots import Describe
 from .probe import Probe, Reading
-from .rule import Numbers
-from .slots import Describe
+from .readout import Readout
 
 # A sign that shows at this many checks in a row is not just the burn-in.
 _STRIKES = 3

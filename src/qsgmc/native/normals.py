@@ -5,9 +5,8 @@ import functools
 import numba
 import numpy as np
 
-from . import threads
-from .job import BLOCK
-from .native import Native, entry_point, pointer, take_ticket
+from . import BLOCK, threads
+from .compiler import Native, entry_point, pointer, take_ticket
 from .threefry import f32, fill_normals, u32
 
 

@@ -1,4 +1,4 @@
-"""How the kernel is compiled and cached, and the few things that it needs from LLVM.
+"""How a function is compiled and cached, and the few things that the kernel needs from LLVM.
 
 numba's functions take and return its own types, which annotations cannot name.
 """
@@ -16,8 +16,6 @@ from numba.extending import intrinsic
 
 Native: TypeAlias = Any
 
-# All that may shape the kernel: this folder, the rule, and the tables that it reads.
-_SOURCES = sorted(Path(__file__).parents[2].rglob("*.py"))
 _OPTIONS = {"fastmath": True, "error_model": "numpy"}
 
 
@@ -25,10 +23,15 @@ def compiled(**options: object) -> Callable[[Callable[..., Native]], Native]:
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS, **options)
 
 
-def entry_point(function: Callable[[int], None]) -> Native:
-    """`function` as a C function of one address, cached on disk wherever there is a folder to write to."""
+def entry_point(function: Callable[[int], None], *folders: Path) -> Native:
+    """`function` as a C function of one address, cached on disk wherever there is a folder to write to.
+
+    `folders` hold whatever else it calls into, beside this one.
+    """
     # numba would notice a change only in the function's own file, and not in those that it calls into.
-    sources = [path.read_bytes() for path in _SOURCES]
+    sources = [
+        path.read_bytes() for folder in (Path(__file__).parent, *folders) for path in sorted(folder.rglob("*.py"))
+    ]
     function.__qualname__ = f"{function.__name__}_{hashlib.sha256(b''.join(sources)).hexdigest()[:16]}"
     signature = types.void(types.int64)
     try:

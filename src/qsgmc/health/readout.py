@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ..common.group import Group
-from . import masses, rule, settings, warmup
-from .rule import Numbers
-from .state import States, TensorState
-from .table import Table
-from .warmup import WarmupStage
+from ..langevin import masses, rule, settings, warmup
+from ..langevin.rule import Numbers
+from ..langevin.state import States, TensorState
+from ..langevin.table import Table
+from ..langevin.warmup import WarmupStage
 
 _NO_STATE: TensorState = {}
 

@@ -1,0 +1,1 @@
+"""What watches a minibatch chain: its statistics and its warnings. Nothing here changes a step."""
