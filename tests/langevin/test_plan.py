@@ -240,3 +240,15 @@ def test_what_was_read_does_not_change_with_later_steps(chains):
     before = copy.deepcopy(read)
     sampler.step()
     assert_same(read, before)
+
+
+def test_a_step_that_was_refused_leaves_no_fault_for_the_next():
+    params = [torch.ones(3, requires_grad=True), torch.ones(3, dtype=torch.float64, requires_grad=True)]
+    sampler = SGLD(params, num_data=1)
+    params[0].grad, params[1].grad = torch.full((3,), torch.nan), torch.ones_like(params[1])
+    params[1].grad.untyped_storage().resize_(0)
+    with pytest.raises(ValueError, match="freed"):
+        sampler.step()
+    params[0].grad, params[1].grad = map(torch.ones_like, params)
+    sampler.step()
+    assert sampler.param_groups[0]["step"] == 1

@@ -38,7 +38,6 @@ class FaultLog:
         """On the host, between the checks and the moves."""
         mark = self._host_marks[0]
         if mark:
-            self._host_marks[0] = 0
             raise error(step, FAULT - mark, "nothing was changed")
 
     def put_off(self, step: int, error: MakeError) -> None:

@@ -103,14 +103,19 @@ class Plan:
     def check(self, seed: int, step: int, error: MakeError) -> dict[Backend, Gradients]:
         """The first half of a step, which changes no state. Returns each backend's gradients."""
         gradients = {}
-        for table, backend, find_gradients in self._parts:
-            gradients[backend] = find_gradients()
-            table.write_settings(seed, step, self._snapshot.version)
-            backend.check(gradients[backend], seed, step)
-        for shards, log in self._sharded_logs:
-            shards.reduce(log.mark, largest=True)
-        for log in self._host_logs:
-            log.raise_at_once(step + 1, error)
+        try:
+            for table, backend, find_gradients in self._parts:
+                gradients[backend] = find_gradients()
+                table.write_settings(seed, step, self._snapshot.version)
+                backend.check(gradients[backend], seed, step)
+            for shards, log in self._sharded_logs:
+                shards.reduce(log.mark, largest=True)
+            for log in self._host_logs:
+                log.raise_at_once(step + 1, error)
+        except BaseException:
+            for log in (*self._host_logs, *self.device_logs):  # or the next step would answer for this one
+                log.mark.zero_()
+            raise
         return gradients
 
     def move(self, gradients: dict[Backend, Gradients], states: States, seed: int, step: int) -> None:

@@ -15,13 +15,18 @@ from .state import States, TensorState
 _PARAMETERS, _FORM = itemgetter("params"), attrgetter("shape", "dtype", "requires_grad")
 
 
+def _has_noise(group: Group) -> bool:
+    """Or will have, after its warm-up."""
+    return bool(group["temperature"] or group["warmup"])
+
+
 def _stays(parameter: Tensor, group: Group, state: TensorState | None) -> bool:
     """Whether it takes part without a gradient. To skip a tensor that has moved would skip its prior and its noise.
 
     At lr 0, every trainable one gets its state.
     """
-    has_moved = bool(state and state["started"] and (group["temperature"] or group["warmup"]))
-    return parameter.requires_grad and (has_moved or not group["lr"])
+    has_moved = bool(state and state["started"])
+    return parameter.requires_grad and ((has_moved and _has_noise(group)) or not group["lr"])
 
 
 def _structure(group: Group) -> tuple[object, ...]:
@@ -63,6 +68,7 @@ class Snapshot:
 
     def _find_parts(self, states: States) -> list[bool]:
         """For each member, whether it takes part. Notes those for which that rests on having a gradient."""
+        self._have_noise = list(map(_has_noise, self._groups))
         stay = [_stays(parameter, group, states.get(parameter)) for parameter, group in self.members]
         pairs = list(zip(self._parameters, stay, strict=True))
         self._optional = [(parameter, parameter.grad is None) for parameter, stays in pairs if not stays]
@@ -84,7 +90,9 @@ class Snapshot:
         if list(map(_FORM, parameters)) != self._forms or list(map(Tensor.stride, parameters)) != self._strides:
             return False
         if version != self.version:
-            if list(map(_structure, groups)) != self._structures or self._find_parts(states) != self.take_part:
+            if list(map(_structure, groups)) != self._structures:
+                return False
+            if list(map(_has_noise, groups)) != self._have_noise and self._find_parts(states) != self.take_part:
                 return False
             self.version = version
         for parameter, had_none in self._optional:

@@ -189,16 +189,18 @@ class MinibatchSampler(Sampler):
         The friction is per step, as at a unit mass. A diagonal mass shows as NaN, and so does a tensor that has not
         moved, and `noise_share` at temperature 0. SGLD has only that, which without a warm-up is measured by step 200.
         """
-        found = self._stats()
-        return {name: torch.from_numpy(values if self._chains else values[0]) for name, values in found.items()}
+        return {name: values if self._chains else values[0] for name, values in self._stats().items()}
 
     def _readout(self) -> Readout:
         """Waits for an accelerator."""
         plan = self._plan
         return Readout(self._groups, self.state, plan.tables if plan and plan.mirrors(self.state) else [])
 
+    def _stats(self) -> dict[str, Tensor]:
+        return {name: torch.from_numpy(values).contiguous() for name, values in self._stat_arrays().items()}
+
     @np.errstate(all="ignore")
-    def _stats(self) -> dict[str, np.ndarray]:
+    def _stat_arrays(self) -> dict[str, np.ndarray]:
         self._raise_pending()
         readout = self._readout()
         odds = readout.noise_odds()
@@ -217,7 +219,7 @@ class MinibatchSampler(Sampler):
         if "momentum" not in self.defaults:  # the probe's figure is no part of the state, so a resume would differ
             self._raise_pending()
             return {}
-        stats = {name: torch.from_numpy(values).contiguous() for name, values in self._stats().items()}
+        stats = self._stats()
         sizes = torch.tensor([p.numel() for p, _ in self._parameters()], dtype=torch.float64, device="cpu")
         shares, mass = sizes / sizes[~stats["friction"][0].isnan()].sum(), stats.pop("mass")
         return {"mass": mass[:, 0], **{name: (values * shares).nansum(1) for name, values in stats.items()}}
