@@ -14,6 +14,7 @@ NAMES = [name for name in NAMES if name not in ("kernel_code", "host")]
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_quick_mode_writes_a_table_and_a_picture(name, tmp_path, data):
     arguments = ["--quick", "--out", str(tmp_path)]
     if name == "posteriordb":
@@ -26,6 +27,7 @@ def test_quick_mode_writes_a_table_and_a_picture(name, tmp_path, data):
         main(arguments)
 
 
+@pytest.mark.slow
 def test_the_gpu_benchmark_checks_the_kernel_and_then_times_it(tmp_path, monkeypatch, capsys):
     pytest.importorskip("triton")
     device = "cuda" if torch.cuda.is_available() else "cpu"
@@ -58,6 +60,7 @@ def test_a_timing_counts_the_work_that_a_device_has_left(monkeypatch):
     assert harness.side_by_side(actions, 1, 3, wait) == {"short": 1, "long": 5}
 
 
+@pytest.mark.slow
 def test_the_airfoil_gradient_is_autograds():
     chains, x, y = (
         qsgmc.Chains([tasks.perceptron([5, 16, 16, 16, 16, 2]) for _ in range(3)]),

@@ -129,6 +129,7 @@ LAWS = [
     ("kind", "options"), [*[(k, {}) for k in MINIBATCH], *[(QSGNHT, {"mass": m}) for m in LAWS]], ids=str
 )
 @pytest.mark.parametrize("fused", [None, False])
+@pytest.mark.slow
 def test_chains_are_right_and_independent(kind, options, fused):
     draws, _ = run(torch.clone, torch.zeros(1000, 2), 200, kind, lr=0.02, num_data=1, fused=fused, **options)
     last = draws[:, -1]

@@ -32,6 +32,7 @@ def _elsewhere(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
+@pytest.mark.slow
 def test_snippets_run_in_order(page):
     scope = {"__name__": "__main__"}
     for number, snippet in enumerate(snippets(page), 1):
@@ -61,12 +62,14 @@ def test_sparse_regression_example():
     assert example("sparse_regression")["found"] == [2, 7, 11]
 
 
+@pytest.mark.slow
 def test_convnet_example():
     result = example("prune_convnet")
     assert result["report"].compression > 5 and result["accuracy"] > 0.93
 
 
 @pytest.mark.parametrize("flags", [[], ["--fsdp"]])
+@pytest.mark.slow
 def test_torchrun_example(flags, tmp_path, monkeypatch):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -89,6 +92,7 @@ runpy.run_module("qsgmc", run_name="__main__")
 """
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_outside_the_checkout_with_no_extras(tmp_path):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:

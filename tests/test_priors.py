@@ -90,6 +90,7 @@ def test_force_is_the_slope_of_the_energy(p, strength, size, sign):
 
 @pytest.mark.parametrize("prior", [ForceAtFive(), *AT_FIVE], ids=name)
 @pytest.mark.parametrize("kind", [QSGNHT, SGLD])
+@pytest.mark.slow
 def test_a_subclass_is_not_its_parent_in_a_minibatch_step(prior, kind, path):
     if isinstance(prior, Wraps) and path[0].type != "cpu":
         pytest.skip("its tensors are on the CPU")
@@ -99,6 +100,7 @@ def test_a_subclass_is_not_its_parent_in_a_minibatch_step(prior, kind, path):
 
 
 @pytest.mark.parametrize("prior", AT_FIVE, ids=name)
+@pytest.mark.slow
 def test_a_subclass_is_not_its_parent_in_qhmc(prior):
     x = torch.zeros(1000, 2, requires_grad=True)
     run_paths(QHMC([x], 0.3, prior=prior, chains=1000), x, lambda x: 0 * x.sum(1), 40)
@@ -113,6 +115,7 @@ def test_qhmc_warns_of_a_force_without_its_energy():
 
 
 @pytest.mark.parametrize("kind", MINIBATCH)
+@pytest.mark.slow
 def test_a_prior_gets_its_parameter_in_shape(kind, path):
     x = drift(kind, torch.zeros(1500, 3, device=path[0]), prior=RowSums(), fused=path[1])
     assert_matches(x.sum(1).square(), 0.75 / (1 - 0.04 * (kind is SGLD)))
@@ -147,6 +150,7 @@ def test_a_prior_that_vmap_cannot_take_runs_in_a_loop():
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16])
 @pytest.mark.parametrize("fused", [None, False])
 @pytest.mark.parametrize("kind", [Normal, EnergyAtFive])
+@pytest.mark.slow
 def test_a_prior_centred_on_the_start(kind, fused, dtype):
     start = torch.linspace(-8, 8, 3000).to(dtype)
     x = drift(QSGNHT, start.clone(), 500, prior=kind(0.5, "start"), fused=fused) - start - 5 * (kind is EnergyAtFive)

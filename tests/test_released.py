@@ -83,6 +83,7 @@ def test_pickled_samples_and_values_open_whole(pickled, monkeypatch):
     assert pickled["functions"] == [qsgmc.sample, qsgmc.predict, qsgmc.prune]
 
 
+@pytest.mark.slow
 def test_a_pickle_loads_before_the_package_is_imported():
     code = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))['samples']['made'])"
     assert "chains=2, draws=3" in python("-c", code, FIXTURES / "pickles-1.pkl")

@@ -107,6 +107,7 @@ def test_draws_reach_the_disk_even_when_the_loop_stalls(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("options", [{"max_samples": 50}, {"directory": True}], ids=["newest", "folder"])
+@pytest.mark.slow
 def test_memory_is_flat(options, tmp_path, monkeypatch):
     monkeypatch.setattr(chunks, "_CHUNK_DRAWS", 250)
     _, sampler, _collector = walk(**({"directory": tmp_path} if "directory" in options else options))
@@ -169,6 +170,7 @@ job.run(100)
 """
 
 
+@pytest.mark.slow
 def test_sigkill_in_mid_write_loses_no_finished_chunk(tmp_path):
     folder = tmp_path / "draws"
     assert subprocess.run([sys.executable, "-c", KILLED, folder, tmp_path / "state.pt"], env=ENV).returncode == -9

@@ -25,6 +25,7 @@ def hierarchy(v):
 
 
 @pytest.mark.parametrize("mass", [LogNormal(-2, 0.3, diagonal=True), Mixture([0.01 * (torch.eye(13) + 0.1), 0.1])])
+@pytest.mark.slow
 def test_a_trace_takes_the_paths_of_the_function(mass):
     def run(compile):
         init = {"effects": torch.zeros(3, **DOUBLE), "cov": torch.eye(3, **DOUBLE), "rate": 1}
@@ -130,6 +131,7 @@ def test_a_broken_compiler_only_costs_time(monkeypatch):
         assert_same(sample(smooth, {"x": 0.1}, **SHORT), sample(smooth, {"x": 0.1}, compile=False, **SHORT))
 
 
+@pytest.mark.slow
 def test_it_needs_no_c_compiler(monkeypatch):
     monkeypatch.setitem(ENV, "PATH", "")
     code = (

@@ -183,6 +183,7 @@ def test_progress_and_arviz(capsys):
 
 
 @pytest.mark.parametrize("name", [*POSTERIORS, "gp_pois_regr", "hmm_example", "lotka_volterra", "one_comp_mm_elim_abs"])
+@pytest.mark.slow
 def test_matches_stan_at_the_defaults_with_no_warning(name, data):
     target = TARGETS[name](data("posteriordb"))
     draws = target.columns(target.sample(seed=0)).reshape(4000, -1)

@@ -45,6 +45,7 @@ def test_a_higher_target_takes_smaller_steps():
     assert 0.62 < bold["acceptance_rate"].mean() < 0.8 and 0.92 < cautious["acceptance_rate"].mean() < 0.98
 
 
+@pytest.mark.slow
 def test_a_few_wide_directions_among_many_values_cost_few_steps():
     wide = torch.linalg.qr(torch.randn(250, 3, dtype=torch.float64)).Q
 

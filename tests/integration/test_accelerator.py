@@ -96,6 +96,7 @@ def launches(kind=QSGNHT, tensors=3, dtype=torch.float32, steps=6, **options):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_step_never_waits_and_its_launches_do_not_grow_with_the_tensors(options, fake):
     assert launches(tensors=2, **options) == launches(tensors=9, **options)
     assert set(fake) <= {CUDA}
@@ -120,6 +121,7 @@ def test_the_checker_catches_a_planted_fault(fault, fake, monkeypatch):
 
 
 @pytest.mark.parametrize("mass", [LogNormal(), Mixture([1, 2]), LogNormal(diagonal=True)], ids=str)
+@pytest.mark.slow
 def test_chains_and_the_probe_never_wait(mass, fake, monkeypatch):
     honest = minibatch.Health.__init__
     monkeypatch.setattr(

@@ -6,6 +6,7 @@ from helpers import python
 from integration import device_cases
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.xdist_group("device"),
     pytest.mark.skipif(not hasattr(torch._C, "_acc"), reason="this torch cannot have a device written in Python"),
 ]

@@ -8,7 +8,7 @@ import pytest
 from helpers import ENV
 from integration import distributed_cases
 
-pytestmark = pytest.mark.xdist_group("distributed")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("distributed")]
 
 
 @pytest.fixture(scope="module")

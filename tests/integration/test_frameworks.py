@@ -1,5 +1,6 @@
 """Accelerate, `torch.compile`, forks and wrappers. The callbacks have tests of their own."""
 
+import pytest
 import torch
 from helpers import Job, assert_same, python
 from torch import nn
@@ -70,6 +71,7 @@ assert qsgmc.Samples.load(sys.argv[1])["x"].shape[1] == 0
 """
 
 
+@pytest.mark.slow
 def test_loader_workers_and_forked_children(tmp_path):
     python("-c", FORKED, tmp_path)
     # The script never closed its collector.

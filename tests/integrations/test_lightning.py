@@ -10,7 +10,7 @@ from qsgmc import SamplerWarning
 
 QUIET = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
 ROWS = torch.linspace(-1, 1, 96).view(32, 3)
-pytestmark = pytest.mark.xdist_group("frameworks")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("frameworks")]
 
 
 @pytest.fixture(params=["lightning.pytorch", "pytorch_lightning"])

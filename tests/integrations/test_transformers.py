@@ -7,7 +7,11 @@ from helpers import assert_same
 import qsgmc
 from qsgmc.priors import Normal
 
-pytestmark = [pytest.mark.filterwarnings("ignore:The padding_idx row"), pytest.mark.xdist_group("frameworks")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:The padding_idx row"),
+    pytest.mark.xdist_group("frameworks"),
+]
 TOKENS = torch.arange(32 * 6).mul(7).remainder(19).view(32, 6)
 
 

@@ -51,6 +51,7 @@ def test_thermostat_absorbs_gradient_noise(path):
 
 
 @pytest.mark.parametrize("kind", MINIBATCH)
+@pytest.mark.slow
 def test_minibatch_linear_regression_matches_the_closed_form(kind, device):
     inputs = torch.randn(200, 3) @ torch.tensor([[1, 0.5, 0], [0, 1, 0.3], [0, 0, 1.5]])
     targets = inputs @ torch.tensor([1.0, -2, 0.5]) + torch.randn(200)
@@ -165,6 +166,7 @@ def test_warns_once_when_gradient_noise_is_too_hot(path):
 @pytest.mark.parametrize(
     "mass", [Fixed(torch.linspace(0.7, 1.4, SIZE)), LogNormal(0, 0.1, diagonal=True)], ids=["fixed", "random"]
 )
+@pytest.mark.slow
 def test_thermostat_absorbs_gradient_noise_under_a_diagonal_mass(mass, device):
     found = variance(
         QSGNHT, device, mass=mass, burn_in=500, noise_share=0.7, gradient=lambda x: x + 5.5 * torch.randn_like(x)

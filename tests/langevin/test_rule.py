@@ -124,6 +124,7 @@ def test_a_random_scalar_mass(path, options, thermostat_mass):
 
 @pytest.mark.parametrize("path", ["torch", "float64"])
 @given(options=OPTIONS)
+@pytest.mark.slow
 def test_a_random_diagonal_mass(path, options):
     parts = [np.geomspace(0.05, 20, sum(SIZES)), np.geomspace(3, 0.3, sum(SIZES))]
     twin, choices = Chain(QSGNHT, path, num_data=1, mass=Mixture([1, 2]), path_length=PATH), []

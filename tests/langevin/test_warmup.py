@@ -26,6 +26,7 @@ def regression():
 
 
 @pytest.mark.parametrize("order", ["shuffled", "independent", "fixed", "full"])
+@pytest.mark.slow
 def test_an_unscaled_regression_from_a_cold_start(order, regression):
     draws, stats = regression.sample(order, 64, 3000, lr=0.01, warmup=1200)
     assert draws.square().mean().item() == pytest.approx(1, abs=0.15)
@@ -34,6 +35,7 @@ def test_an_unscaled_regression_from_a_cold_start(order, regression):
 
 
 @pytest.mark.parametrize("kind", [SGHMC, SGLD])
+@pytest.mark.slow
 def test_without_a_thermostat_too(kind, regression):
     draws, _ = regression.sample("independent", 64, 2500, lr=0.01, warmup=1200, kind=kind)
     assert draws.square().mean().item() == pytest.approx(1, abs=0.15)
@@ -88,6 +90,7 @@ def noisy(scales):
 @pytest.mark.parametrize(
     "options", [{"fused": False}, {"mass": LogNormal(0, 0.2, diagonal=True)}], ids=["torch", "diagonal"]
 )
+@pytest.mark.slow
 def test_the_torch_path_tunes_too(options):
     scales = torch.logspace(-2, 0, 300)
     draws, stats = run(
@@ -99,6 +102,7 @@ def test_the_torch_path_tunes_too(options):
 
 
 @pytest.mark.parametrize("share", [0.05, 0.5])
+@pytest.mark.slow
 def test_noise_share_is_the_share_of_the_heat(share):
     """The thermostat, which knows nothing of it, must find that much to remove."""
     _, stats = run(

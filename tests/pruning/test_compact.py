@@ -264,6 +264,7 @@ def test_bad_examples(example, error, message):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+@pytest.mark.slow
 def test_the_result_travels_without_qsgmc():
     import onnxruntime
 

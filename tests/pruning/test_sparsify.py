@@ -54,6 +54,7 @@ def sparsified(model, keep, kind=qsgmc.QSGNHT, **options):
         (convnet, 200, {"lr": 0.03}),
     ],
 )
+@pytest.mark.slow
 def test_about_keep_weights_survive_by_themselves(make, keep, options):
     accuracy, report = sparsified(make(), keep, **options)
     assert report.kept == pytest.approx(keep, rel=0.2) and accuracy > 0.9

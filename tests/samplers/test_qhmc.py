@@ -31,7 +31,9 @@ def chains(count, size=1, value=0.0, device="cpu"):
 
 
 @pytest.mark.parametrize("law", LAWS)
-@pytest.mark.parametrize(("p", "lr", "burn_in"), [(2, 0.3, 40), (1, 0.4, 80), (0.5, 1.0, 500)])
+@pytest.mark.parametrize(
+    ("p", "lr", "burn_in"), [(2, 0.3, 40), (1, 0.4, 80), pytest.param(0.5, 1.0, 500, marks=pytest.mark.slow)]
+)
 def test_exact_under_every_mass_law(law, p, lr, burn_in, device):
     x = chains(1000, 2, 0.5, device)
     sampler = QHMC([x], lr, mass=LAWS[law], chains=1000, path_length=4 if p < 1 else 3)
@@ -98,6 +100,7 @@ def test_it_is_algorithm_2():
     assert 5 < accepted < 35
 
 
+@pytest.mark.slow
 def test_rejections_repeat_the_draw_exactly():
     x = torch.ones(1, requires_grad=True)
     sampler = HMC([x], 1.8, path_length=3)
@@ -247,6 +250,7 @@ def test_warns_of_a_loss_that_it_cannot_decide_on(energy, message):
 
 
 @pytest.mark.parametrize(("mass", "low", "high"), [(0.1, 2.0, 10.0), (1.0, 0.85, 1.15), (10.0, 0.1, 0.5)])
+@pytest.mark.slow
 def test_algorithm_3_is_biased_unless_the_mass_is_one(mass, low, high, recwarn):
     """Its thermostat pulls toward a variance of 1 / mass, and each new momentum toward 1."""
     x = torch.randn(10).requires_grad_()

@@ -17,6 +17,7 @@ torch.save({name: Job(name, seed=99).load(state).run(23).state() for name, state
 """
 
 
+@pytest.mark.slow
 def test_every_sampler_resumes_in_a_new_process(tmp_path):
     # Step 17 is in mid-path, and in the middle of one stage or another of warm-up.
     torch.save({name: Job(name).run(17).state() for name in ALL_SETUPS}, tmp_path / "state.pt")

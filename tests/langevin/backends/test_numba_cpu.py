@@ -130,11 +130,13 @@ assert set.union(*seen) <= seen[0], len(set.union(*seen))
 
 @pytest.mark.skipif(sys.platform != "linux", reason="counts threads in /proc")
 @pytest.mark.parametrize("pool", ["1", "16"])
+@pytest.mark.slow
 def test_no_thread_is_made_after_the_first_step(pool, monkeypatch):
     monkeypatch.setitem(ENV, "NUMBA_NUM_THREADS", pool)
     python("-c", THREADS)
 
 
+@pytest.mark.slow
 def test_the_cache_follows_every_file_that_the_kernel_calls_into(tmp_path, monkeypatch):
     package = shutil.copytree(
         Path(qsgmc.__file__).parent, tmp_path / "qsgmc", ignore=shutil.ignore_patterns("__pycache__")
@@ -160,5 +162,6 @@ print(threads.count())
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="forks")
+@pytest.mark.slow
 def test_a_child_of_a_parent_that_never_stepped_takes_one_thread():
     assert python("-c", FORKED_BEFORE_A_STEP) == "1\n"

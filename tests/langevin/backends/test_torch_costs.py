@@ -62,6 +62,7 @@ def test_a_resnet_moves_at_most_100_bytes_a_value():
     assert 24 < costs(shapes, prior=Normal()).moved / sum(shape.numel() for shape in shapes) <= 100
 
 
+@pytest.mark.slow
 def test_temporaries_do_not_grow_with_the_model():
     small, large = (costs([(1, 4096), (rows, 4096)], torch.bfloat16, prior=Lp(1)).peak for rows in (4000, 128_256))
     assert 2**20 < large < min(1.05 * small, 512e6)

@@ -4,6 +4,7 @@ import pytest
 from helpers import ENV, ROOT, python
 
 pytest.importorskip("triton")
+pytestmark = pytest.mark.slow
 
 
 def test_every_variant_builds_with_wide_accesses_and_no_float64_for_each_value(tmp_path, monkeypatch):

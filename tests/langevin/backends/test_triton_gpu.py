@@ -80,6 +80,7 @@ def test_it_takes_the_cpu_kernels_steps(name):
 
 @pytest.mark.filterwarnings("ignore:warmup=")
 @pytest.mark.parametrize("name", ["QSGNHT", "SGHMC", "SGLD", "cold", "start and mask", "chains"])
+@pytest.mark.slow
 def test_it_warms_up_as_the_cpu_does(name):
     assert_same_chain(8, warmup=6, **CASES[name])
 
@@ -112,6 +113,7 @@ def test_any_size_is_covered_and_nothing_beyond_it(size):
 
 @pytest.mark.filterwarnings("ignore:warmup=")
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
+@pytest.mark.slow
 def test_half_precision_weights_round_the_float32_chain(dtype):
     def overwrite(run):
         if run.sampler.param_groups[0]["step"] == 3:

@@ -58,6 +58,7 @@ def refused(capsys):
     return run
 
 
+@pytest.mark.slow
 def test_default_run_writes_a_model_that_stands_alone(tmp_path, capsys, device):
     assert prune("--out", tmp_path, "--device", device) == 0
     printed = capsys.readouterr().out
@@ -100,6 +101,7 @@ def read_sparse(path):
     return tensors
 
 
+@pytest.mark.slow
 def test_a_structured_lenet_run_of_format_2_goes_on_to_its_units(tmp_path, capsys):
     out = shutil.copytree(FIXTURES / "run-2", tmp_path / "run")
     assert prune("--resume", "--out", out) == 0
@@ -115,6 +117,7 @@ def test_a_structured_lenet_run_of_format_2_goes_on_to_its_units(tmp_path, capsy
 
 @pytest.mark.filterwarnings("ignore:Sparsify ended")
 @pytest.mark.parametrize(("sampler", "version"), [*((name, 1) for name in SAMPLERS), ("qsgnht", 2), ("paper", 2)])
+@pytest.mark.slow
 def test_every_sampler_learns_and_resumes_in_both_stages(sampler, version, config, tmp_path):
     settings = f'format = {version}\nsampler = "{sampler}"\nshift = 0.2\nvalidation = 500'
     config.write_text(f"{settings}\n{SHORT}", encoding="utf-8")
@@ -137,6 +140,7 @@ def test_every_sampler_learns_and_resumes_in_both_stages(sampler, version, confi
         assert run.finish()[0] == result
 
 
+@pytest.mark.slow
 def test_resume_after_ctrl_c_and_after_a_kill(config, tmp_path, refused):
     config.write_text(SHORT.replace("60", "400"), encoding="utf-8")
     out = tmp_path / "broken"
