@@ -26,7 +26,7 @@ MUTANTS = {
     ),
     "warm-up: a missing gradient is skipped": (
         "langevin/snapshot.py",
-        '(group["temperature"] or group["warmup"])',
+        'bool(group["temperature"] or group["warmup"])',
         "False",
         "health/test_findings.py -k expert",
     ),

@@ -70,8 +70,6 @@ class MinibatchSampler(Sampler):
     @torch.compiler.disable
     def step(self, closure: Callable[[], Loss] | None = None) -> Loss | None:  # type: ignore[override]
         """Move the weights once along their gradients. Returns the loss of `closure`, if there is one."""
-        if self._plan is None or self._plan.device_logs:
-            self._refuse_graph_capture()
         # No `no_grad` here: the kernels need none, and entering one is not free.
         groups, loss = self._groups, None
         if closure is not None:
@@ -81,6 +79,8 @@ class MinibatchSampler(Sampler):
         plan = self._plan
         if plan is None or not plan.holds(groups, self.state, self._options_version):
             plan = self._new_plan()
+        elif plan.device_logs:
+            self._refuse_graph_capture()
         if not plan.backends:
             self.state.update(plan.new_states)
             return loss
@@ -106,8 +106,6 @@ class MinibatchSampler(Sampler):
         return loss
 
     def _refuse_graph_capture(self) -> None:
-        if self._plan is None and all(tensor_state.is_on_host(*member) for member in self._parameters()):
-            return
         try:
             is_capturing = torch.cuda.is_current_stream_capturing()
         except RuntimeError:  # there is no CUDA
@@ -120,6 +118,8 @@ class MinibatchSampler(Sampler):
 
     def _new_plan(self) -> Plan:
         self._plan = None  # lets go of its tensors first
+        if not all(tensor_state.is_on_host(parameter, group) for parameter, group in self._parameters()):
+            self._refuse_graph_capture()
         for parameter, group in self._parameters():
             self._check_parameter(parameter, group)
         self._health.note_lrs(self._groups)

@@ -133,7 +133,10 @@ class Piece:
 
     def add(self, column: Values, flat: Tensor, signed: bool = False) -> None:
         """Add each row's sum to its place in `column`. The values must be sizes, unless they are `signed`."""
-        self._add_sums(column, self._sums(flat, signed))
+        if self._single and isinstance(column, np.ndarray):
+            column[self._rows.start] += flat.sum().item()
+        else:
+            self._add_sums(column, self._sums(flat, signed))
 
     def add_squares(self, column: Values, flat: Tensor) -> None:
         if (self._single and flat.device.type == "cpu") or max(self._chains) > 1:
