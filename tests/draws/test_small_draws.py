@@ -161,6 +161,9 @@ def test_a_trainers_checkpoint_of_the_draws_still_opens():
 
 
 def test_a_value_that_comes_to_rest_in_one_chunk_keeps_its_last_value_in_the_next(tmp_path, small_chunks):
-    values = [1, 2, 3, 3, 3, 3, 3, 3, 3]
-    Run(directory=tmp_path).steps(values).collector.close()
-    assert Samples.load(tmp_path)["base"][0, :, 0].tolist() == values
+    """Only a resumed writer points to a chunk in which the value still changed."""
+    state = Run(directory=tmp_path).steps([1, 2, 3]).collector.state_dict()
+    resumed = Run(directory=tmp_path)
+    resumed.collector.load_state_dict(state)
+    resumed.steps([3, 3, 3]).collector.close()
+    assert Samples.load(tmp_path)["base"][0, :, 0].tolist() == [1, 2, 3, 3, 3, 3]
