@@ -252,3 +252,17 @@ def test_a_step_that_was_refused_leaves_no_fault_for_the_next():
     params[0].grad, params[1].grad = map(torch.ones_like, params)
     sampler.step()
     assert sampler.param_groups[0]["step"] == 1
+
+
+@pytest.mark.parametrize("fused", [True, False])
+def test_a_table_whose_memory_has_moved_is_not_written_at_its_old_address(fused):
+    def run(shared):
+        x = torch.ones(2, 3, requires_grad=True)
+        x.grad, sampler = torch.ones(2, 3), QSGNHT([x], num_data=1, chains=2, seed=0, fused=fused)
+        for step in range(6):
+            if shared and step == 3:  # as sending it to another process does
+                sampler.state[x]["thermostat"].share_memory_()
+            sampler.step()
+        return x, sampler.state_dict()
+
+    assert_same(run(shared=True), run(shared=False))

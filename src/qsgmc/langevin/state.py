@@ -66,6 +66,11 @@ def is_on_host(weights: Tensor, group: Group) -> bool:
     return weights.is_cpu and group["fused"] != "triton"
 
 
+def holds_floats(weights: Tensor, group: Group) -> bool:
+    """Whether each `Number` of its state is a float."""
+    return is_on_host(weights, group) and not group["chains"]
+
+
 def _blank(parameter: Tensor) -> Tensor:
     dtype = working(parameter.dtype)
     return torch.empty_like(parameter, dtype=dtype) if is_sharded(parameter) else memory.blank_like(parameter, dtype)
@@ -73,7 +78,7 @@ def _blank(parameter: Tensor) -> Tensor:
 
 def _first_numbers(names: tuple[str, ...], parameter: Tensor, group: Group) -> TensorState:
     numbers = {name: Numbers._field_defaults[name] for name in names}
-    if group["chains"] or not is_on_host(parameter, group):
+    if not holds_floats(parameter, group):
         shape, device = (group["chains"],) if group["chains"] else (), parameter.device
         numbers = {name: torch.full(shape, n, device=device, dtype=widest(device)) for name, n in numbers.items()}
     return cast(TensorState, numbers)

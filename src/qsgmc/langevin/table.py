@@ -13,7 +13,7 @@ from ..priors import spares
 from . import masses, settings, warmup
 from .rule import MASS_SETTINGS, Numbers, Settings
 from .slots import Slot
-from .state import THERMOSTAT_NUMBERS, WARMUP_NUMBERS, Number, is_on_host
+from .state import THERMOSTAT_NUMBERS, WARMUP_NUMBERS, Number, holds_floats
 
 
 def history(slot: Slot) -> tuple[bool, float | None]:
@@ -108,7 +108,7 @@ class Table:
         self._written_for: tuple[int, int] | None = None
         by_tensor = self._numbers_in_states()
         self.numbers = by_tensor.view(-1, len(Numbers._fields))
-        self._holds_floats = is_on_host(first.weights, first.group) and not self._chains
+        self._holds_floats = holds_floats(first.weights, first.group)
         self._columns = self._columns_of_states(by_tensor)
 
     @torch.inference_mode(False)

@@ -61,6 +61,7 @@ class KernelBackend(Backend):
         self.weights, self.dtype = [slot.weights for slot in slots], slots[0].weights.dtype
         self._forms = [(weights.shape, weights.stride()) for weights in self.weights]
         self._held = [getattr(slot, name) for slot, found in zip(slots, addresses, strict=True) for name in found]
+        self._held.append(self.numbers)  # the states' views of it let a user move it
         self._storages = [tensor.untyped_storage() for tensor in self._held]
         self._extents = self._present_extents()
 

@@ -63,7 +63,7 @@ class Backend(ABC):
 
     @abstractmethod
     def is_current(self) -> bool:
-        """False once the memory of a slot has moved or been freed. The plan watches all else."""
+        """False once the memory of a slot or of `numbers` has moved or been freed. The plan watches all else."""
 
     @abstractmethod
     def check(self, gradients: Gradients, seed: int, step: int) -> None:

@@ -35,8 +35,12 @@ class TorchBackend(Backend):
             self._movers.append(CohortMover(work, index, first, self._sums))
             first += len(slots)
         self._held = [tensor for mover in self._movers for tensors in mover.tensors.values() for tensor in tensors]
+        # On the host the movers hold numpy's views of the numbers, which would not follow them to new memory.
+        self._numbers_address = self.numbers.data_ptr() if self.faults.is_on_host else 0
 
     def is_current(self) -> bool:
+        if self._numbers_address and self._numbers_address != self.numbers.data_ptr():
+            return False
         has_moved = any(slot.weights.device != self.device for slot in self.slots)
         return not has_moved and not any(map(memory.is_freed, self._held))
 
