@@ -55,6 +55,12 @@ def _seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True)
+def _distributions_validate():
+    """torch.compile turns this off for the whole process, and so for whichever tests come next."""
+    torch.distributions.Distribution.set_default_validate_args(True)
+
+
 @pytest.fixture
 def small_chunks(monkeypatch):
     monkeypatch.setattr("qsgmc.draws.chunks._CHUNK_DRAWS", 3)
