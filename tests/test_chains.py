@@ -8,6 +8,7 @@ import pytest
 import torch
 from helpers import MINIBATCH, assert_matches, assert_same
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 
 import qsgmc
 from benchmarks.exact import run
@@ -202,3 +203,45 @@ def test_bad_chains_are_named():
         QSGNHT([x], num_data=1, chains=2)
     with pytest.raises(ValueError, match="one value of chains"):
         QSGNHT([{"params": x}, {"params": y, "chains": 3}], num_data=1)
+
+
+class Checkpointed(nn.Module):
+    def __init__(self, block, is_reentrant):
+        super().__init__()
+        self.first, self.block, self.is_reentrant = nn.Linear(3, 3), block(), is_reentrant
+        self.gain, self.calls = nn.Parameter(torch.randn(3)), 0
+
+    def inner(self, x):
+        return self.block(x) * self.gain
+
+    def forward(self, x):
+        self.calls += 1
+        if self.is_reentrant is None:
+            return self.inner(self.first(x))
+        return checkpoint(self.inner, self.first(x), use_reentrant=self.is_reentrant)
+
+
+@pytest.mark.parametrize("is_reentrant", [False, True])
+@pytest.mark.parametrize("block", [nn.Tanh, lambda: nn.Linear(3, 3), lambda: nn.BatchNorm1d(3)])
+@pytest.mark.parametrize("rows", [4, 5])
+@pytest.mark.parametrize("from_the_start", [True, False])
+def test_each_copy_gets_its_own_gradient_through_a_checkpoint(is_reentrant, block, rows, from_the_start):
+    models, x = [Checkpointed(block, is_reentrant if from_the_start else None) for _ in range(4)], torch.randn(rows, 3)
+    chains = Chains(models)
+    chains(x)
+    for model in (*models, chains._stacked):
+        model.is_reentrant = is_reentrant
+    calls = chains._stacked.calls
+    chains(x).sin().sum().backward()
+    for model in models:
+        model(x).sin().sum().backward()
+    known = [torch.stack([p.grad for p in same]) for same in zip(*(m.parameters() for m in models), strict=True)]
+    torch.testing.assert_close([p.grad for p in chains.parameters()], known)
+    assert chains._stacked.calls >= calls + 4
+
+
+def test_a_checkpoint_may_also_go_around_all_copies():
+    chains, x = Chains([nn.Linear(3, 2) for _ in range(4)]), torch.randn(5, 3)
+    known = torch.autograd.grad(chains(x).sin().sum(), list(chains.parameters()))
+    checkpoint(chains, x, use_reentrant=False).sin().sum().backward()
+    torch.testing.assert_close([p.grad for p in chains.parameters()], list(known))

@@ -1,7 +1,8 @@
 """Several copies of one model as one module."""
 
+import contextlib
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from .common.checks import same
+from .common.through_copy import ThroughCopy
 
 # The name of the inner module, which the names of draws leave out.
 STACKED = "_stacked"
@@ -74,31 +76,49 @@ class Chains(nn.Module):
         """Whatever one model returns, with each tensor stacked."""
         parameters, buffers = dict(self._stacked.named_parameters()), dict(self._stacked.named_buffers())
 
-        def one(parameters: Mapping[str, Tensor], buffers: dict[str, Tensor]) -> tuple[object, dict[str, Tensor]]:
-            tensors = {**parameters, **buffers}
-            output = torch.func.functional_call(self._stacked, tensors, args, kwargs)
-            return output, {name: tensors[name] for name, buffer in buffers.items() if tensors[name] is not buffer}
+        def one(
+            parameters: Mapping[str, Tensor], buffers: dict[str, Tensor], alone: bool = False
+        ) -> tuple[object, dict[str, Tensor]]:
+            model, prefix = (ThroughCopy(self._stacked), "model.") if alone else (self._stacked, "")
+            tensors = {prefix + name: tensor for name, tensor in {**parameters, **buffers}.items()}
+            output = torch.func.functional_call(model, tensors, args, kwargs)
+            after = {name: tensors[prefix + name] for name in buffers}
+            return output, {name: buffer for name, buffer in after.items() if buffer is not buffers[name]}
 
         known, result = self._vectorised.get(self.training), None
         if known is not False:
             before = {} if known else {name: buffer.clone() for name, buffer in buffers.items()}
             try:
-                result = torch.vmap(one, randomness="different")(parameters, buffers)
-            except Exception:  # vmap has no error class of its own; a real fault comes back in the loop
-                if known:
+                with _refusing_checkpoints():
+                    result = torch.vmap(one, randomness="different")(parameters, buffers)
+            except Exception as error:  # vmap has no error class of its own; a real fault comes back in the loop
+                # A model may begin to use a checkpoint. But an outer one ends its second pass with an error of its own.
+                if known and not isinstance(error, RuntimeError):
                     raise
                 _assign(buffers, before)
         vectorised = result is not None
         if result is None:
             # Autograd saves a buffer's version, which all views of one stack would share.
             own = [{name: buffer[chain].clone() for name, buffer in buffers.items()} for chain in range(self._count)]
-            runs = [one({name: p[chain] for name, p in parameters.items()}, mine) for chain, mine in enumerate(own)]
+            runs = [
+                one({name: p[chain] for name, p in parameters.items()}, mine, alone=True)
+                for chain, mine in enumerate(own)
+            ]
             result = pytree.tree_map(
                 _stack, *[(output, mine | new) for (output, new), mine in zip(runs, own, strict=True)]
             )
         self._vectorised[self.training] = vectorised
         _assign(buffers, result[1])
         return result[0]
+
+
+@contextlib.contextmanager
+def _refusing_checkpoints() -> Iterator[None]:
+    """A checkpoint would run its part again outside of vmap. The reentrant kind is refused by vmap itself."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(RuntimeError):  # the caller has hooks of its own on, as in a checkpoint of all copies
+            stack.enter_context(torch.autograd.graph.disable_saved_tensors_hooks("checkpoint under vmap"))
+        yield
 
 
 def _stack(*leaves: object) -> object:
