@@ -14,6 +14,8 @@ from torch import Tensor, nn
 
 from qsgmc.native.compiler import use_wide_vectors
 
+from .tasks import LEAST_SD
+
 # The rows that go through the network together, and the units of a layer. Narrower layers are padded with zeros.
 TILE, WIDTH = 256, 16
 f32, compiled = np.float32, numba.njit(fastmath=True, error_model="numpy", cache=True)
@@ -74,9 +76,12 @@ def _gradients(weights: Any, biases: Any, x: Any, y: Any, weight_grads: Any, bia
                 _multiply(forth[layer], biases[layer][chain], values[layer], values[layer + 1], rows, columns, least)
             slopes[layers, :2] = 0
             for t in range(count):
-                error, precision = values[layers, 0, t] - y[start + t], math.exp(f32(-2) * values[layers, 1, t])
-                slopes[layers, 0, t] = error * precision / len(y)
-                slopes[layers, 1, t] = (1 - error * error * precision) / len(y)
+                error, raw = values[layers, 0, t] - y[start + t], values[layers, 1, t]
+                small = math.exp(-abs(raw))
+                sd = max(raw, f32(0)) + math.log1p(small) + f32(LEAST_SD)
+                sigmoid = (f32(1) if raw > 0 else small) / (f32(1) + small)
+                slopes[layers, 0, t] = error / (sd * sd) / len(y)
+                slopes[layers, 1, t] = (1 - (error / sd) ** 2) / sd * sigmoid / len(y)
             for layer in range(layers - 1, -1, -1):
                 below, slope = values[layer], slopes[layer]
                 _add_products(slopes[layer + 1], below, weight_grads[layer][chain], bias_grads[layer][chain])

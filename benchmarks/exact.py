@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-from torch import Tensor
+import torch.nn.functional as F
+from torch import Tensor, nn
 
 import qsgmc
 from qsgmc.priors import Normal
@@ -86,3 +87,85 @@ def embedding(order: str, chains: int, steps: int, rows: int = 4000, size: int =
 
     draws, _ = run(gradient, torch.zeros(chains, 21), steps, num_data=rows, prior=Normal(), **options)
     return (draws - tokens.bincount(y) / precision) * precision.sqrt()
+
+
+class LinearLayer:
+    """A layer that is linear in its weights, with unit noise. `features` are what each output is linear in.
+
+    They are (example, place, feature), with more than one place for a convolution, and a last 1 for a bias.
+    """
+
+    def __init__(self, layer: nn.Module, x: Tensor, features: Tensor, std: float) -> None:
+        self.layer, self._x, self._std = layer, x, std
+        flat = features.flatten(0, 1).double()
+        truth = 0.1 * torch.randn(flat.shape[1], len(layer.weight), dtype=torch.float64)
+        y = flat @ truth + torch.randn(len(flat), len(layer.weight))
+        self._y = y.view(len(x), -1, len(layer.weight)).mT.float()
+        precision = flat.T @ flat + torch.eye(flat.shape[1]) / std**2
+        self._mean = torch.linalg.solve(precision, flat.T @ y).T
+        self._precisions, self._eigenvectors = torch.linalg.eigh(precision)
+
+    @classmethod
+    def dense(cls, x: Tensor, outputs: int, std: float, bias: bool = True) -> "LinearLayer":
+        return cls(nn.Linear(x.shape[1], outputs, bias), x, F.pad(x, (0, int(bias)), value=1)[:, None], std)
+
+    @classmethod
+    def convolution(cls, images: Tensor, outputs: int, size: int, stride: int, std: float) -> "LinearLayer":
+        patches = F.unfold(images, size, stride=stride).mT
+        return cls(nn.Conv2d(images.shape[1], outputs, size, stride), images, F.pad(patches, (0, 1), value=1), std)
+
+    def sample(self, steps: int, size: int, **options: Any) -> tuple[qsgmc.Samples, dict[str, Tensor]]:
+        """One chain from a cold start, on shuffled epochs."""
+        self.layer.reset_parameters()
+        sampler = qsgmc.QSGNHT(self.layer.parameters(), num_data=len(self._x), prior=Normal(self._std), **options)
+        collector, feed = qsgmc.SampleCollector(sampler, self.layer, thin=5), batches("shuffled", len(self._x), size, 1)
+        for _ in range(steps):
+            (rows,) = next(feed)
+            sampler.zero_grad()
+            errors = self.layer(self._x[rows]).flatten(1) - self._y[rows].flatten(1)
+            (errors.square().sum() / (2 * len(rows))).backward()
+            sampler.step()
+        return collector.samples, sampler.stats
+
+    def whitened(self, samples: qsgmc.Samples) -> Tensor:
+        """In sds from the exact mean, as (draw, output, eigenvector). The loosest direction is the first."""
+        draws = torch.cat([values[0].reshape(*values.shape[1:3], -1) for values in samples.values()], 2)
+        return (draws - self._mean) @ self._eigenvectors * self._precisions.sqrt()
+
+
+def six_columns(rows: int = 1024) -> Tensor:
+    """Each is one shared normal plus 0.05 of its own."""
+    return torch.randn(rows, 1) + 0.05 * torch.randn(rows, 6)
+
+
+class LearnedScale:
+    """A regression with unit noise under `Normal("learned")`, solved by quadrature over the prior's variance."""
+
+    def __init__(self, rows: int = 64, columns: int = 16, sd: float = 0.2) -> None:
+        generator = torch.Generator().manual_seed(0)
+        self.x = torch.randn(rows, 1, generator=generator) + 0.7 * torch.randn(rows, columns, generator=generator)
+        self.y = self.x @ (sd * torch.randn(columns, generator=generator)) + torch.randn(rows, generator=generator)
+        self._curvatures, self._eigenvectors = torch.linalg.eigh(self.x.double().T @ self.x.double())
+
+    def whitened(self, draws: Tensor, temperature: float = 1.0) -> Tensor:
+        """In exact sds from the exact mean, along each eigenvector. The temperature acts on the likelihood."""
+        pull = (self.x.T @ self.y).double() @ self._eigenvectors / temperature
+        variances = torch.logspace(-5, 3, 2000, dtype=torch.float64)[:, None]
+        precisions = self._curvatures / temperature + 1 / variances
+        evidence = (pull.square() / precisions - (precisions * variances).log()).sum(1, keepdim=True) / 2
+        # The inverse-gamma(1, 0.01) density of the variance's logarithm.
+        weights = (evidence - variances.log() - 0.01 / variances).softmax(0)
+        mean = (weights * pull / precisions).sum(0)
+        variance = (weights * (1 / precisions + (pull / precisions - mean).square())).sum(0)
+        return (draws.double() @ self._eigenvectors - mean) / variance.sqrt()
+
+    def sample(self, chains: int, steps: int, size: int = 16, **options: Any) -> Tensor:
+        feed = batches("shuffled", len(self.y), size, chains)
+
+        def gradient(w: Tensor) -> Tensor:
+            rows = next(feed)
+            return ((w[:, None] @ self.x[rows].mT - self.y[rows][:, None]) @ self.x[rows])[:, 0] / size
+
+        start = torch.zeros(chains, self.x.shape[1])
+        draws, _ = run(gradient, start, steps, num_data=len(self.y), prior=Normal("learned"), **options)
+        return self.whitened(draws, options.get("temperature", 1.0))

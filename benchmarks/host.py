@@ -49,7 +49,9 @@ def actions(tensors: int) -> dict[str, Callable[[], Any]]:
         return found
 
     def sampler(params: Any, warmup: int) -> Any:
-        return warmed_up(qsgmc.QSGNHT(params, num_data=DATA, prior=Normal(), warmup=warmup, fused="triton"))
+        return warmed_up(
+            qsgmc.QSGNHT(params, num_data=DATA, prior=Normal(), warmup=warmup, directions=0, fused="triton")
+        )
 
     learned, grouped = sampler(parameters(), 4), sampler([{"params": p} for p in parameters()], 4)
     return {

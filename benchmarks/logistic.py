@@ -69,7 +69,8 @@ def main(argv: Sequence[str] | None = None) -> None:
             return -(torch.sigmoid(-batch @ w[..., None]) * batch).mean(1)
 
         start, steps = torch.zeros(bench["chains"], x.shape[1]), bench["gradients"]
-        draws, _ = run(gradient, start, steps, lr=lr, num_data=len(x), prior=qsgmc.priors.Normal(), warmup=steps // 4)
+        options = {"num_data": len(x), "prior": qsgmc.priors.Normal(), "warmup": steps // 4, "directions": 0}
+        draws, _ = run(gradient, start, steps, lr=lr, **options)
         return rms_errors(draws.flatten(0, 1))
 
     rows = []

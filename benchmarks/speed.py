@@ -51,7 +51,7 @@ def iterations() -> dict[str, Callable[[], Any]]:
 def airfoil_iteration(chains: int | None) -> Callable[[], None]:
     models = [perceptron([5, 16, 16, 16, 16, 2]) for _ in range(chains or 1)]
     model, inputs, targets = qsgmc.Chains(models) if chains else models[0], torch.randn(128, 5), torch.randn(128)
-    sampler = qsgmc.QSGNHT(model.parameters(), num_data=1202, prior=Normal(), warmup=200, chains=chains)
+    sampler = qsgmc.QSGNHT(model.parameters(), num_data=1202, prior=Normal(), warmup=200, directions=0, chains=chains)
 
     def iterate() -> None:
         sampler.zero_grad()

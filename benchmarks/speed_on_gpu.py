@@ -18,7 +18,9 @@ TOLERANCE = 1e-3
 def chain(device: torch.device, dtype: torch.dtype, fused: bool | str, sizes: list[int], warmup: int) -> Tensor:
     """The float32 weights after a few steps along fixed gradients, which every dtype holds exactly."""
     params = [torch.zeros(size, device=device, dtype=dtype, requires_grad=True) for size in sizes]
-    sampler = qsgmc.QSGNHT(params, 0.05, num_data=3, prior=Lp(1.0, 1.5), warmup=warmup, seed=0, fused=fused)
+    sampler = qsgmc.QSGNHT(
+        params, 0.05, num_data=3, prior=Lp(1.0, 1.5), warmup=warmup, directions=0, seed=0, fused=fused
+    )
     for step in range(warmup + 2):
         for p in params:
             p.grad = (torch.arange(p.numel()) * (step + 1) % 13 - 6.5).div(4).to(p)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
 from pydoc_data.topics import topics
@@ -15,6 +15,10 @@ from torch import Tensor, nn
 from qsgmc.pruning.command import data
 
 Split = tuple[Tensor, Tensor]
+# A regression network's sd is the softplus of its second output, plus this.
+LEAST_SD = 1e-6
+# How many shifted images there are, and how many unfamiliar ones.
+_UNUSUAL = 2000
 
 
 @dataclass
@@ -27,22 +31,33 @@ class Task:
     loss: Callable[[Tensor, Tensor], Tensor]
     # Of the outputs of several models or draws, stacked. The first score is the one to tune on; lower is better.
     scores: Callable[[Tensor, Tensor], dict[str, float]]
+    # For images: the first of the test images "shifted", and as many "unfamiliar" ones.
+    unusual: dict[str, Tensor] = field(default_factory=dict)
+
+    @property
+    def inputs(self) -> dict[str, Tensor]:
+        """All that a method must predict."""
+        return {"validation": self.validation[0], "test": self.test[0], **self.unusual}
 
     @property
     def num_data(self) -> int:
         return self.train[1].numel()
 
 
+def _mean_and_sd(outputs: Tensor) -> tuple[Tensor, Tensor]:
+    return outputs[..., 0], F.softplus(outputs[..., 1]) + LEAST_SD
+
+
 def gaussian_loss(outputs: Tensor, targets: Tensor) -> Tensor:
-    mean, log_sd = outputs.unbind(-1)
-    return (log_sd + ((targets - mean) * (-log_sd).exp()).square() / 2).mean() + math.log(2 * math.pi) / 2
+    mean, sd = _mean_and_sd(outputs)
+    return (sd.log() + ((targets - mean) / sd).square() / 2).mean() + math.log(2 * math.pi) / 2
 
 
 def gaussian_scores(outputs: Tensor, targets: Tensor) -> dict[str, float]:
     """LPPD is the mean log of the mixture's density. NLL scores one Gaussian with the mixture's mean and variance."""
-    mean, log_sd = outputs.double().unbind(-1)
-    each = torch.distributions.Normal(mean, log_sd.exp(), validate_args=False).log_prob(targets)
-    variance = mean.var(0, correction=0) + (2 * log_sd).exp().mean(0)
+    mean, sd = _mean_and_sd(outputs.double())
+    each = torch.distributions.Normal(mean, sd, validate_args=False).log_prob(targets)
+    variance = mean.var(0, correction=0) + sd.square().mean(0)
     whole = torch.distributions.Normal(mean.mean(0), variance.sqrt(), validate_args=False)
     return {
         "-LPPD": math.log(len(each)) - each.logsumexp(0).mean().item(),
@@ -55,11 +70,27 @@ def class_loss(outputs: Tensor, targets: Tensor) -> Tensor:
     return F.cross_entropy(outputs.flatten(0, -2), targets.flatten())
 
 
+def _mixture(outputs: Tensor) -> Tensor:
+    return outputs.log_softmax(-1).logsumexp(0) - math.log(len(outputs))
+
+
 def class_scores(outputs: Tensor, targets: Tensor) -> dict[str, float]:
-    mixture = outputs.log_softmax(-1).logsumexp(0) - math.log(len(outputs))
+    mixture = _mixture(outputs)
     return {
         "NLL": class_loss(mixture, targets).item(),
         "accuracy": (mixture.argmax(-1) == targets).double().mean().item(),
+    }
+
+
+def unusual_scores(outputs: dict[str, Tensor], targets: Tensor) -> dict[str, float]:
+    """The AUROC is the chance that an unfamiliar image gets a higher entropy than a test image."""
+    count = outputs["shifted"].shape[1]
+    known, strange = (
+        torch.special.entr(_mixture(outputs[name][:, :count].double()).exp()).sum(-1) for name in ("test", "unfamiliar")
+    )
+    return {
+        "NLL, shifted": class_scores(outputs["shifted"], targets[:count])["NLL"],
+        "AUROC": (strange[:, None] > known).double().mean().item(),
     }
 
 
@@ -87,14 +118,24 @@ def convnet() -> nn.Module:
     return nn.Sequential(nn.Unflatten(1, (1, 28, 28)), *block(1, 16), *block(16, 32), nn.Flatten(), nn.Linear(1568, 10))
 
 
-def images(dataset: str, size: int, model: Callable[[], nn.Module]) -> Task:
-    """The first `size` training images, but never the last twelfth, which is for validation."""
+def pixels(images: Tensor, side: int = 28, shift: int = 0) -> Tensor:
+    """From bytes, moved down and right by `shift`, averaged to `side` by `side`, and standardised."""
+    squares = F.pad(images.view(-1, 1, 28, 28) / 255, (shift, -shift, shift, -shift))
+    return (F.avg_pool2d(squares, 28 // side).flatten(1) - 0.286) / 0.353
+
+
+def images(dataset: str, size: int, side: int, folder: Path, model: Callable[[], nn.Module]) -> Task:
+    """The first `size` training images, but never the last twelfth, which is for validation.
+
+    The unfamiliar images are MNIST's digits, from `folder`. For the sample of MNIST they are its own, inverted.
+    """
     train, test = data.load(dataset, None)
-    x, test_x = ((split.images / 255 - 0.286) / 0.353 for split in (train, test))
-    edge = len(x) * 11 // 12
+    strange = 255 - test.images if dataset == "sample" else data.load("mnist", folder)[1].images
+    x, edge = pixels(train.images, side), len(train.images) * 11 // 12
     size = min(size, edge)
-    splits = (x[:size], train.labels[:size]), (x[edge:], train.labels[edge:]), (test_x, test.labels)
-    return Task(*splits, model, class_loss, class_scores)
+    splits = (x[:size], train.labels[:size]), (x[edge:], train.labels[edge:]), (pixels(test.images, side), test.labels)
+    unusual = {"shifted": pixels(test.images[:_UNUSUAL], side, 2), "unfamiliar": pixels(strange[:_UNUSUAL], side)}
+    return Task(*splits, model, class_loss, class_scores, unusual)
 
 
 class Transformer(nn.Module):

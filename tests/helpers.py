@@ -152,7 +152,13 @@ LATER_SETUPS = {
     "QHMC-mask": lambda p: qsgmc.QHMC(with_mask(p), prior=Normal(0.1, "start"), warmup=20, path_length=2),
     "HMC-start": lambda p: qsgmc.HMC(p, prior=Normal(0.1, "start"), path_length=2),
 }
-ALL_SETUPS = SETUPS | LATER_SETUPS
+# What format 2 could not hold. With one direction, the first layer has a whole side and the second a wide one.
+BASIS_SETUPS = {
+    "QSGNHT-basis": lambda p: qsgmc.QSGNHT(p, 0.01, num_data=32, prior=Normal("learned"), warmup=24, directions=1),
+    "SGLD-vector-bf16": lambda p: qsgmc.SGLD(p, 0.01, num_data=32, prior=Normal("learned", "start"), warmup=10),
+    "QHMC-learned-scale": lambda p: qsgmc.QHMC(p, prior=Normal("learned"), warmup=20, path_length=2),
+}
+ALL_SETUPS = SETUPS | LATER_SETUPS | BASIS_SETUPS
 
 
 class Job:

@@ -1,7 +1,7 @@
 """What earlier releases promised: their names and arguments, and all that users stored with them.
 
 A fixture's name ends in its format. Commit 85023da wrote those of format 1 that this file opens, and acf6337 those of
-format 2. They are never made again.
+format 2. Release 0.3.0 wrote those of format 3. They are never made again.
 """
 
 import copy
@@ -13,7 +13,7 @@ import pytest
 import torch
 import torch.distributed.checkpoint as dcp
 import warmup_runs
-from helpers import FIXTURES, LATER_SETUPS, SETUPS, Job, assert_same, python
+from helpers import BASIS_SETUPS, FIXTURES, LATER_SETUPS, SETUPS, Job, assert_same, python
 from public_api import describe
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
@@ -50,12 +50,18 @@ def test_format_1_states_still_load(setup, states):
     assert job.run(2).sampler.param_groups[0]["step"] == 19
 
 
-@pytest.mark.parametrize("setup", LATER_SETUPS)
-def test_format_2_states_still_load(setup):
-    stored = torch.load(FIXTURES / "states-2.pt", weights_only=True)[setup]
+@pytest.mark.parametrize("setup", LATER_SETUPS | BASIS_SETUPS)
+def test_states_of_formats_2_and_3_still_load(setup):
+    stored = torch.load(FIXTURES / f"states-{3 if setup in BASIS_SETUPS else 2}.pt", weights_only=True)[setup]
     job = Job(setup, seed=5).load(stored)
     assert_same(job.sampler.state_dict(), stored["sampler"])
     assert job.run(2).sampler.param_groups[0]["step"] == 19
+
+
+def test_a_warmup_of_format_2_goes_on_with_a_diagonal_mass(pickled_2):
+    job = Job("QSGNHT-warmup").load(torch.load(FIXTURES / "states-2.pt", weights_only=True)["QSGNHT-warmup"])
+    for sampler in (job.sampler, *pickled_2["warmups"].values()):
+        assert sampler.param_groups[0]["directions"] == 0
 
 
 @pytest.mark.parametrize("setup", SETUPS)
@@ -124,7 +130,7 @@ def pickled_2():
 
 def assert_ends_as_released(sampler, stored):
     warmup_runs.run_to(sampler, warmup_runs.LENGTH)
-    found = warmup_runs.weights(sampler), sampler.state_dict()["state"], sampler.stats
+    found = warmup_runs.weights(sampler), sampler.state_dict()["state"], {k: sampler.stats[k] for k in stored["stats"]}
     known = stored["weights"], stored["sampler"]["state"], stored["stats"]
     torch.testing.assert_close(found, known, rtol=2e-5, atol=2e-5, equal_nan=True)
 

@@ -12,6 +12,9 @@ from .common.checks import Numbers, array, integer, real, same
 
 __all__ = ["GroupLp", "Lp", "Normal", "Prior"]
 
+# Of the inverse-gamma prior on a learned variance.
+_VARIANCE_SHAPE, _VARIANCE_SCALE = 1.0, 0.01
+
 
 class PowerLaw(NamedTuple):
     """The few numbers that a kernel needs of a prior whose energy is `scale / p * abs(w - mean)**p` for each value."""
@@ -71,13 +74,19 @@ class Normal(Prior):
     """Energy `sum((w - mean)**2) / (2 * std**2)`.
 
     `mean` is a number, an array that broadcasts to each parameter, or "start": the weights at the first step.
+
+    With `std="learned"`, each parameter has a variance of its own, under an inverse-gamma(1, 0.01) prior. Summing that
+    out leaves the energy `(n / 2 + 1) * log(0.01 + sum((w - mean)**2) / 2)` for `n` values. A sampler's temperature
+    then acts on the likelihood alone.
     """
 
-    std: float = 1.0
+    std: float | Literal["learned"] = 1.0
     # By keyword, so that the fields of a subclass still follow `std`.
     mean: float | Tensor | Literal["start"] = field(default=0.0, kw_only=True)
 
-    def __init__(self, std: float = 1.0, mean: Numbers | Literal["start"] = 0.0) -> None:
+    def __init__(self, std: float | Literal["learned"] = 1.0, mean: Numbers | Literal["start"] = 0.0) -> None:
+        if isinstance(std, str) and std != "learned":
+            raise TypeError(f'std must be a number or "learned", got {std!r}')
         if isinstance(mean, str) and mean != "start":
             raise ValueError(f'mean must be a number, an array or "start", got {mean!r}')
         object.__setattr__(self, "std", std)
@@ -87,7 +96,8 @@ class Normal(Prior):
 
     def __post_init__(self) -> None:
         """Also runs for a subclass that is a dataclass, and so has an `__init__` of its own."""
-        object.__setattr__(self, "std", real("std", self.std, above=0))
+        if not same(self.std, "learned"):
+            object.__setattr__(self, "std", real("std", self.std, above=0))
         if "mean" in vars(self) and not same(self.mean, "start"):
             object.__setattr__(self, "mean", array("mean", self.mean))
 
@@ -100,26 +110,44 @@ class Normal(Prior):
         return hash((type(self), self.std))
 
     def energy(self, weights: Tensor) -> Tensor:
-        return self._offsets(weights).square().sum() / (2 * self.std**2)
+        squares = self._offsets(weights).square().sum()
+        return learned_energy(squares, weights.numel()) if self.std == "learned" else squares / (2 * self.std**2)
 
     def force(self, weights: Tensor) -> Tensor:
-        return self._offsets(weights) / self.std**2
+        offsets = self._offsets(weights)
+        if self.std == "learned":
+            return offsets / learned_variance(offsets.square().sum(), weights.numel())
+        return offsets / self.std**2
 
     def _offsets(self, weights: Tensor) -> Tensor:
         if isinstance(self.mean, str):
             raise ValueError('only a sampler knows where mean="start" is; give that tensor as the mean instead')
-        if not isinstance(self.mean, Tensor):
-            return weights - self.mean
-        try:
-            return weights - self.mean.to(weights).expand(weights.shape)
-        except RuntimeError:
-            shapes = f"{tuple(self.mean.shape)}, which does not broadcast to {tuple(weights.shape)}"
-            raise ValueError(f"the mean of a Normal prior has shape {shapes}; give each parameter a group") from None
+        return weights - (mean_of(self, weights, weights.shape) if isinstance(self.mean, Tensor) else self.mean)
 
     def _power_law(self) -> PowerLaw | None:
-        if isinstance(self.mean, Tensor):
+        if isinstance(self.mean, Tensor) or self.std == "learned":
             return None
         return PowerLaw(1 / self.std**2, 2.0, 0.0, 0.0 if isinstance(self.mean, str) else self.mean)
+
+
+def mean_of(prior: Normal, like: Tensor, shape: torch.Size) -> Tensor:
+    """An array `mean` in the `shape` of one parameter, on the device and in the dtype of `like`."""
+    assert isinstance(prior.mean, Tensor)
+    try:
+        return prior.mean.to(like).expand(shape)
+    except RuntimeError:
+        shapes = f"{tuple(prior.mean.shape)}, which does not broadcast to {tuple(shape)}"
+        raise ValueError(f"the mean of a Normal prior has shape {shapes}; give each parameter a group") from None
+
+
+def learned_energy(squares: Tensor, count: Tensor | float) -> Tensor:
+    """Of `count` values under `Normal("learned")`, from the sum of their squared offsets."""
+    return (count / 2 + _VARIANCE_SHAPE) * (squares / 2 + _VARIANCE_SCALE).log()
+
+
+def learned_variance(squares: Tensor, count: Tensor | float) -> Tensor:
+    """That of the plain normal prior which has the same force there."""
+    return (squares + 2 * _VARIANCE_SCALE) / (count + 2 * _VARIANCE_SHAPE)
 
 
 @dataclass(frozen=True)
@@ -208,14 +236,25 @@ def spares(prior: Prior | None, parameter: Tensor, chains: int | None) -> bool:
     return type(prior) is OnWeights and parameter.ndim - bool(chains) < 2
 
 
+def _is_users(kind: type) -> bool:
+    """Whether it has an energy or a force of its own."""
+    if kind.__module__ == __name__:
+        return False
+    return min(_depth(kind, "energy"), _depth(kind, "force")) < _depth(kind, "_power_law")
+
+
 def power_law(prior: Prior | None) -> PowerLaw | None:
-    """The prior's numbers, unless it has none, or is a subclass with an energy or a force of its own."""
-    if prior is None:
-        return None
-    kind = type(prior)
-    if kind.__module__ != __name__ and min(_depth(kind, "energy"), _depth(kind, "force")) < _depth(kind, "_power_law"):
-        return None
-    return prior._power_law()
+    """The prior's numbers, unless it has none, or is a user's."""
+    return None if prior is None or _is_users(type(prior)) else prior._power_law()
+
+
+def learns_scale(prior: Prior | None) -> bool:
+    return isinstance(prior, Normal) and isinstance(prior.std, str) and not _is_users(type(prior))
+
+
+def has_spike(prior: Prior | None) -> bool:
+    """Whether it pulls values to exactly 0, which ties it to the axes."""
+    return isinstance(prior, OnWeights) or (isinstance(prior, Lp | GroupLp) and prior.p <= 1)
 
 
 def has_stale_energy(prior: Prior) -> bool:

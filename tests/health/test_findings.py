@@ -102,3 +102,59 @@ def test_a_pad_row_is_right_with_a_mask_and_named_without():
     pad, token = collector.samples["0.weight"][0, 0]
     assert not pad.any()
     assert_matches(token.square(), 1 / 101)
+
+
+def shared_noise(size, sd):
+    """All of it falls on one direction, whose variance is `size * sd**2`."""
+    return lambda x: x + sd * torch.randn(len(x), 1).expand(-1, size)
+
+
+@pytest.mark.parametrize("kind", [QSGNHT, SGLD])
+def test_noise_that_falls_on_one_direction_warns_though_each_value_is_quiet(kind, path):
+    """Each value gets a hundredth of the injected heat from it, and so the direction gets ten times that heat."""
+    options = {"lr": 0.002, "mass": 1.0} if kind is QSGNHT else {"lr": 0.02}
+    start, gradient = torch.zeros(8, 1000, device=path[0]), shared_noise(1000, 1.0)
+    with pytest.warns(SamplerWarning, match="worst direction.*Use warmup=") as caught:
+        _, stats = run(lambda x: gradient(x.cpu()).to(x), start, 400, kind, num_data=1, fused=path[1], **options)
+    odds = stats["peak_noise_share"] / (1 - stats["peak_noise_share"])
+    assert len(caught) == 1 and odds.mean().item() == pytest.approx(10, rel=0.25)
+
+
+def test_the_worst_direction_spans_tensors_and_groups():
+    params = [torch.zeros(50, requires_grad=True) for _ in range(20)]
+    sampler = QSGNHT([{"params": p} for p in params], 0.002, num_data=1, mass=1.0)
+    assert sampler.stats["peak_noise_share"].isnan()
+    for _ in range(200):
+        noise = torch.randn(())
+        for p in params:
+            p.grad = p.detach() + noise
+        sampler.step()
+    assert 0.8 < sampler.stats["peak_noise_share"] < 0.96
+
+
+def test_even_noise_on_many_values_has_no_loud_direction():
+    """A direction that was scored on the gradients which chose it would read a share near 1."""
+    _, stats = run(lambda x: x + 2.2 * torch.randn_like(x), torch.zeros(8, 20_000), 200, lr=0.01, num_data=1, mass=1.0)
+    assert stats["peak_noise_share"].mean().item() == pytest.approx(0.2, abs=0.05)
+
+
+def test_curvature_on_full_batches_is_not_taken_for_noise():
+    """The stiffest direction swings round in a dozen steps, and first differences would read a share of 0.8."""
+    stiffness = torch.ones(1, 50).index_fill_(1, torch.tensor(0), 250)
+    rotation = torch.linalg.qr(torch.randn(50, 50))[0]
+    options = {"lr": 0.001, "momentum": 0.995, "mass": 1.0, "noise_share": 0.3}
+    _, stats = run(lambda x: (x @ rotation * stiffness) @ rotation.T, torch.zeros(4, 50), 600, num_data=1, **options)
+    assert stats["peak_noise_share"].max() < 0.3
+
+
+@pytest.mark.slow
+def test_a_learned_basis_is_watched_too():
+    """With one direction, it takes care of only one of many loud ones."""
+    loud = torch.randn(8, 1000)
+    with pytest.warns(SamplerWarning, match="worst direction.*more directions"):
+        run(
+            lambda x: x + 10 * torch.randn(1, 8) @ loud,
+            torch.zeros(1, 1000),
+            1400,
+            **{"lr": 0.01, "num_data": 1, "warmup": 1000, "directions": 1},
+        )

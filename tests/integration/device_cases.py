@@ -60,6 +60,7 @@ def job_on(device, setup, **collector):
 @case(
     *("QHMC-mask cuda", "HMC cuda", "QHMC-learning mps", "PaperQSGNHT mps"),
     *("QSGNHT-warmup mps", "QSGNHT-diagonal mps", "QSGNHT-mask cuda", "SGLD-mask-bf16 cuda"),
+    *("QSGNHT-basis cuda", "QHMC-learned-scale mps"),
 )
 def a_loop_resumes_from_the_cpu_and_predicts(variant, device, folder):
     setup = variant.split()[0]

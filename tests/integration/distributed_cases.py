@@ -19,6 +19,7 @@ from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
+from torch.distributed.tensor import distribute_tensor
 
 import qsgmc
 from qsgmc import native
@@ -113,6 +114,57 @@ def fsdp_at_temperature_zero_is_one_process(variant, folder):
     )
 
 
+@case("QSGNHT-basis")
+def replicas_take_the_basis_of_the_first_rank(setup, folder):
+    """Another build of LAPACK may give an eigenvector the other sign."""
+    honest, sign = torch.linalg.eigh, (-1) ** dist.get_rank()
+    with mock.patch.object(torch.linalg, "eigh", lambda matrix: (honest(matrix)[0], sign * honest(matrix)[1])):
+        job = spread(setup, nn.parallel.DistributedDataParallel).run(45)
+    assert_same(*gathered(job.model.module.state_dict()))
+
+
+@case("0", "2", "64")
+def fsdp_descends_in_the_basis_of_one_process_and_resumes_on_fewer_shards(directions, folder):
+    def run(wrap, group, count, state=None):
+        torch.manual_seed(0)
+        model = wrap(nn.Sequential(nn.Linear(11, 5), nn.Linear(5, 1)).double())
+        options = {"num_data": 8, "prior": Normal("learned"), "warmup": 100, "directions": int(directions)}
+        sampler = qsgmc.QSGNHT(model.parameters(), 0.01, process_group=group, **options)
+        if state is not None:
+            stored = dict(zip("ms", get_state_dict(model, sampler), strict=True))
+            dcp.load(stored, checkpoint_id=state)
+            set_state_dict(model, sampler, model_state_dict=stored["m"], optim_state_dict=stored["s"])
+        for _ in range(count):
+            generator = torch.Generator().manual_seed(sampler.param_groups[0]["step"])
+            for p in model.parameters():
+                gradient = torch.randn(p.shape, generator=generator, dtype=p.dtype)
+                p.grad = (
+                    distribute_tensor(gradient, p.device_mesh, p.placements) if hasattr(p, "placements") else gradient
+                )
+            sampler.step()
+        return model, sampler
+
+    model, sampler = run(shard, "auto", 12)
+    dcp.save(dict(zip("ms", get_state_dict(model, sampler), strict=True)), checkpoint_id=folder)
+    alone = init_device_mesh("cpu", (2, 1), mesh_dim_names=("ranks", "shards"))["shards"]
+    resumed, known = run(lambda m: fully_shard(m, mesh=alone), None, 12, folder)[0], run(lambda m: m, None, 24)[0]
+    found = {name: value.full_tensor() for name, value in resumed.state_dict().items()}
+    torch.testing.assert_close(found, dict(known.state_dict()), rtol=1e-4, atol=1e-4)
+
+
+@case("0", "2")
+def shards_probe_together_though_only_one_is_loud(directions, folder):
+    model = shard(nn.Linear(40, 4))
+    sampler = qsgmc.QSGNHT(model.parameters(), 0.01, num_data=1, prior=Normal(), warmup=200, directions=int(directions))
+    with pytest.warns(qsgmc.SamplerWarning, match="noise supplies"):
+        for step in range(700):
+            for p in model.parameters():
+                p.grad = torch.zeros_like(p)
+                p.grad.to_local().normal_().mul_(1.02 ** max(step - 200, 0) if dist.get_rank() else 1)
+            sampler.step()
+    assert_same(*gathered(sampler.stats))
+
+
 @case("weights", "units")
 def fsdp_sparsifies_as_one_process_does(variant, folder):
     skip_unless_fsdp_averages()
@@ -154,6 +206,8 @@ def a_bad_gradient_on_one_shard_raises_on_all(setup, folder):
     "QHMC-mask",
     "QSGNHT-warmup",
     "SGLD-warmup-bf16",
+    "QSGNHT-basis",
+    "SGLD-vector-bf16",
 )
 def resumes_through_distributed_checkpoint(setup, folder):
     wrap = nn.parallel.DistributedDataParallel if "QHMC" in setup else shard
@@ -311,6 +365,8 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", r"warmup=\d\d is too short")
     dist.init_process_group("gloo", f"file://{root}/store", timedelta(seconds=60), 2, rank)
     for name, (function, variant) in CASES.items():
+        if sys.argv[3:] and not any(word in name for word in sys.argv[3:]):
+            continue
         torch.manual_seed(0)
         try:
             function(variant, root / name)

@@ -37,7 +37,7 @@ def test_an_unscaled_regression_from_a_cold_start(order, regression):
 @pytest.mark.parametrize("kind", [SGHMC, SGLD])
 @pytest.mark.slow
 def test_without_a_thermostat_too(kind, regression):
-    draws, _ = regression.sample("independent", 64, 2500, lr=0.01, warmup=1200, kind=kind)
+    draws, _ = regression.sample("independent", 512, 4000, lr=0.01, warmup=1200, kind=kind)
     assert draws.square().mean().item() == pytest.approx(1, abs=0.15)
 
 
@@ -174,7 +174,7 @@ def test_the_kernel_and_the_torch_path_agree_given_one_noise(kind, chains, monke
 def test_the_learned_step_follows_its_equations():
     """docs/equations.md, at temperature 0, where `s` rests and there is no noise."""
     x = torch.linspace(-2, 2, 50).requires_grad_()
-    sampler = qsgmc.SGNHT([x], 0.1, num_data=9, prior=Normal(2), warmup=400)
+    sampler = qsgmc.SGNHT([x], 0.1, num_data=9, prior=Normal(2), warmup=400, directions=0)
     steps(sampler, 401, lambda p: p.detach() + torch.randn(50))
     state, group = copy.deepcopy(sampler.state[x]), sampler.param_groups[0]
     a = 8 / 400 * min(max(1 / state["gain"], 0.3), 1)

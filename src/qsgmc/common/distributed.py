@@ -63,6 +63,12 @@ class Ranks:
         dist.all_gather(everyone, mine, self.group)
         return torch.stack(everyone).any(0).tolist()
 
+    def copy_first(self, tensors: list[Tensor]) -> None:
+        """Overwrite them with those of the first rank."""
+        for tensor in tensors:
+            if self.group is not None and _serves(self.group, tensor.device):
+                dist.broadcast(tensor, group=self.group, group_src=0)
+
     def mean(self, values: Tensor) -> Tensor:
         """The mean over ranks. A group that cannot carry these tensors has not averaged their gradients either."""
         if self.group is None or not _serves(self.group, values.device):
@@ -112,6 +118,17 @@ def local_part(values: Tensor, like: Tensor) -> Tensor:
     from torch.distributed.tensor import distribute_tensor
 
     return distribute_tensor(values, like.device_mesh, like.placements, src_data_rank=None).to_local().to(values.device)
+
+
+def gathered(part: Tensor, like: Tensor) -> Tensor:
+    """The inverse of `local_part`. For a sharded `like`, every rank must make this call."""
+    if not is_sharded(like):
+        return part
+    from torch.distributed.tensor import DTensor
+
+    stride = torch.empty(like.shape, device="meta").stride()
+    sharded = DTensor.from_local(part.contiguous(), like.device_mesh, like.placements, shape=like.shape, stride=stride)
+    return sharded.full_tensor().to(part.device)
 
 
 class Shards(NamedTuple):

@@ -28,6 +28,7 @@ class Group(TypedDict, total=False):
     thermostat_mass: float
     fused: Fused
     noise_share: float
+    directions: int
     # The steps of their warm-up so far, and the `lr` and `temperature / num_data` that it tunes for.
     warmed: int
     warm_lr: float

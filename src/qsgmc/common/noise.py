@@ -14,7 +14,7 @@ _STAGES = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
 _TWISTER = slice(3, 3 + 624)
 
 # The first word of a stream's name: what its numbers are for.
-MASS, STEP, PATH, BATCHES, DERIVED = range(5)
+MASS, STEP, PATH, BATCHES, DERIVED, BASIS = range(6)
 
 
 def mix(*words: Any) -> Any:

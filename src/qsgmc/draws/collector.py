@@ -154,11 +154,17 @@ class SampleCollector:
                 self._copy_draw()
                 self._run = self._fingerprint()
             self._store.begin(self._layout, self._run)
-        past = self._steps - self._burn_in
+        past, earlier = self._steps - self._burn_in, self._count
         if past > 0 and past % self._thin == 0 and self._chain.is_sampling:
             draw = self._copy_draw()
             self._count += 1
             self._store.append(draw)
+        if earlier and (newcomer := self._chain.newcomer):
+            warn(
+                f"The sampler has begun to move {newcomer}, which stood still in the {earlier} draws so far. Those are "
+                "of another model, so leave them out, or make a new collector. A sampler with a warm-up takes no draws "
+                "until it has warmed up again."
+            )
 
     def _fingerprint(self) -> int:
         weights = 0

@@ -11,7 +11,7 @@ from ..common import prior_terms
 from ..common.distributed import Ranks
 from ..common.group import Group
 from ..common.precision import exact, widest
-from ..priors import Lp, Prior, needs_start, power_law
+from ..priors import Lp, Normal, Prior, learned_energy, learned_variance, learns_scale, mean_of, needs_start, power_law
 from . import lp_map
 from .leapfrog import Point
 
@@ -35,6 +35,23 @@ class _Term(NamedTuple):
         start = None if self.start is None else self.start.reshape(self.shape)
         energies, forces = (term(self.prior, values, start) for term in (prior_terms.energies, prior_terms.forces))
         return exact(energies), forces.reshape(len(values), -1)
+
+
+class _LearnedTerm(NamedTuple):
+    """`Normal("learned")` on one parameter. Each tensor is flat, with a row for each chain or for all."""
+
+    columns: slice
+    mean: Tensor | float
+    # The scale is that of the values which may move.
+    free: Tensor
+    # It is multiplied in, so that the temperature acts on the likelihood alone.
+    temperature: float
+
+    def evaluate(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        offsets, count = (weights[:, self.columns] - self.mean) * self.free, exact(self.free).sum(1)
+        squares = exact(offsets).square().sum(1)
+        stiffness = (self.temperature / learned_variance(squares, count)).to(offsets.dtype).to(offsets.device)
+        return self.temperature * learned_energy(squares, count), offsets * stiffness[:, None]
 
 
 class Potential:
@@ -67,7 +84,7 @@ class Potential:
         self._sizes = [p.numel() // self.rows for p in self.parameters]
         self._dtype = functools.reduce(torch.promote_types, (p.dtype for p in self.parameters))
         self._mapped: list[tuple[slice, Lp]] = []
-        self._terms: list[_Term] = []
+        self._terms: list[_Term | _LearnedTerm] = []
         for columns, group in self.groups:
             self._add_prior(columns, group, starts)
         self.loss_dtype = torch.float64
@@ -93,7 +110,21 @@ class Potential:
             for p in _moving(group):
                 own = slice(first, first := first + p.numel() // self.rows)
                 start = starts[p].to(p) if needs_start(prior) else None
-                self._terms.append(_Term(own, prior, p.shape if self._chains else (1, *p.shape), p.dtype, start))
+                shape = p.shape if self._chains else torch.Size((1, *p.shape))
+                if isinstance(prior, Normal) and learns_scale(prior):
+                    self._terms.append(self._learned_term(own, prior, p.detach().view(shape), start, group["mask"]))
+                else:
+                    self._terms.append(_Term(own, prior, shape, p.dtype, start))
+
+    def _learned_term(
+        self, columns: slice, prior: Normal, weights: Tensor, start: Tensor | None, mask: Tensor | None
+    ) -> _LearnedTerm:
+        mean = prior.mean if start is None else start.reshape(self.rows, -1)
+        if isinstance(prior.mean, Tensor):
+            mean = mean_of(prior, weights, weights.shape[1:]).reshape(1, -1)
+        assert not isinstance(mean, str)
+        free = torch.ones_like(weights) if mask is None else mask.to(weights).expand(weights.shape)
+        return _LearnedTerm(columns, mean, free.reshape(self.rows, -1), self.temperature)
 
     def _flatten(self, tensors: list[Tensor]) -> Tensor:
         return torch.cat([tensor.reshape(self.rows, -1) for tensor in tensors], dim=1).to(self._dtype)

@@ -4,10 +4,14 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator
 
+import numpy as np
+
 from ..common.group import Group
 from ..langevin import settings, warmup
+from ..langevin.basis.blocks import directions_in
 from ..langevin.rule import Numbers
 from ..langevin.slots import Describe
+from .direction import DirectionSearch
 from .probe import Probe, Reading
 from .readout import Readout
 
@@ -15,11 +19,16 @@ from .readout import Readout
 _STRIKES = 3
 # How far above the allowed heat is well above it. It leaves room for the error of 100 steps, at the worst of 48 values.
 _WELL_ABOVE = 2.2
+# The same for the worst direction. No basis for a layer can spread the noise of a few hard examples, so a network that
+# has one is allowed more.
+_FAR_ABOVE, _FAR_ABOVE_IN_A_BASIS = 8.0, 20.0
 # The checks after which the probe runs, counted from the start of sampling. Later it runs after every 32nd.
 _FIRST_PROBES = (1, 4, 16)
 
 # A topic, which warns only once, and a message.
 Finding = tuple[str, str]
+# Gives the largest of each number over all shards, so that all ranks probe at the same steps, and report alike.
+Agree = Callable[[list[float]], list[float]]
 
 
 class Health:
@@ -30,6 +39,9 @@ class Health:
         self.probe: Probe | None = None
         # The probe's last mean heat for each tensor.
         self.probed: dict[int, float] = {}
+        # Its last heat in the worst direction, for each chain.
+        self.peak: list[float] | None = None
+        self._search = DirectionSearch()
 
     def _persists(self, topic: str, number: int, sign: bool) -> bool:
         self._strikes[topic, number] = self._strikes[topic, number] + 1 if sign else 0
@@ -41,25 +53,44 @@ class Health:
                 self._peak_lrs[index] = max(self._peak_lrs.get(index, 0.0), group["lr"], group["warm_lr"])
 
     def check(
-        self, groups: list[Group], read: Callable[[], Readout], warned: set[str], describe: Describe
+        self, groups: list[Group], read: Callable[[], Readout], agree: Agree, warned: set[str], describe: Describe
     ) -> Iterator[Finding]:
         """Waits for an accelerator."""
-        readings, self.probe = self.probe.read() if self.probe else [], None
-        self.probed.update({reading.number: reading.mean for reading in readings})
-        sampling = any(group["temperature"] and warmup.is_over(group) for group in groups)
+        sampling = [group for group in groups if group["temperature"] and warmup.is_over(group)]
         self._checks = self._checks + 1 if sampling else 0
-        loud = [reading for reading in readings if _judged_heat(reading) > _WELL_ABOVE * warmup.odds(reading.group)]
-        persists = bool(readings) and self._persists("noise", 0, bool(loud))
-        if sampling and (
-            (loud and not persists and "noise" not in warned) or self._checks in _FIRST_PROBES or self._checks % 32 == 0
-        ):
-            self.probe = Probe()
-        if persists:
-            worst = max(loud, key=_judged_heat)
-            yield _too_noisy(describe(worst.number), worst.group, _judged_heat(worst))
+        probe, self.probe, looks_again = self.probe, None, False
+        if probe is not None and sampling:
+            finding = self._read(probe, sampling, agree, describe)
+            if self._persists("noise", 0, finding is not None) and finding is not None:
+                yield finding
+            else:
+                looks_again = finding is not None and "noise" not in warned
+        if sampling and (looks_again or self._checks in _FIRST_PROBES or self._checks % 32 == 0):
+            # In a network, some hard example is always loud for a while. Only a direction that stays loud gets hot.
+            self._search.holds = looks_again
+            self.probe = Probe(self._search, sum(p.numel() for group in sampling for p in group["params"]))
         yield from self._stopped(groups)
         if "thermostat_mass" in groups[0] and "noise" not in warned:
             yield from self._at_bound(read(), describe)
+
+    def _read(self, probe: Probe, groups: list[Group], agree: Agree, describe: Describe) -> Finding | None:
+        """What would be said if this probe's noise were to last."""
+        readings, found = probe.read(), self._search.read()
+        self.probed.update({reading.number: reading.mean for reading in readings})
+        loud = [reading for reading in readings if _judged_heat(reading) > _WELL_ABOVE * warmup.odds(reading.group)]
+        peak = [-1.0] * (groups[0]["chains"] or 1)
+        if found is not None:  # some direction is as loud as the loudest tensor's mean
+            peak = found.clamp_min(max((reading.mean for reading in readings), default=0.0)).tolist()
+        loudest, *peak = agree([max(map(_judged_heat, loud), default=0.0), *peak])
+        self.peak = peak if peak[0] >= 0 else self.peak
+        most_lenient = max(groups, key=_most_peak)
+        if loud:
+            worst = max(loud, key=_judged_heat)
+            return _too_noisy(describe(worst.number), worst.group, _judged_heat(worst))
+        if loudest:
+            return _too_noisy("another rank's shard", most_lenient, loudest)
+        heat = float(np.median(peak))
+        return _too_peaked(most_lenient, heat) if heat > _most_peak(most_lenient) else None
 
     def _stopped(self, groups: list[Group]) -> Iterator[Finding]:
         self.note_lrs(groups)
@@ -110,6 +141,10 @@ def _judged_heat(reading: Reading) -> float:
     return reading.mean if reading.group["warmup"] else reading.loudest
 
 
+def _most_peak(group: Group) -> float:
+    return warmup.odds(group) * (_FAR_ABOVE_IN_A_BASIS if directions_in(group) else _FAR_ABOVE)
+
+
 def _too_noisy(parameter: str, group: Group, heat: float) -> Finding:
     cure = "a longer warmup and shuffled batches" if group["warmup"] else "warmup=, which tunes the step to the noise"
     return "noise", (
@@ -117,6 +152,22 @@ def _too_noisy(parameter: str, group: Group, heat: float) -> Finding:
         f"noise_share={group['noise_share']:g}. The draws are then too wide in some directions and too narrow in "
         f"others, and too narrow under shuffled epochs. Use {cure}; or a lower lr or a larger batch. If the loss is "
         "still falling, burn in for longer. To accept the error, raise noise_share."
+    )
+
+
+def _too_peaked(group: Group, heat: float) -> Finding:
+    if not group["warmup"]:
+        cure = "Use warmup=, which learns a mass for such directions"
+    elif not group["directions"]:
+        cure = "Use directions above 0, so that the mass learns such directions"
+    elif not directions_in(group):
+        cure = "Under a mask, a sparse prior or a mass for each value the learned mass is diagonal, so whiten them"
+    else:
+        cure = "Use a longer warmup, more directions or a larger batch, or lower lr after the warm-up"
+    return "noise", (
+        f"Minibatch noise supplies {heat / (1 + heat):.0%} of the heat in the worst direction (peak_noise_share), far "
+        f"above noise_share={group['noise_share']:g}. The draws are then too wide along it, and too narrow along "
+        f"others. Correlated inputs cause this. {cure}."
     )
 
 

@@ -1,20 +1,22 @@
 """The course of a step: which tensors move, on which backends, and in what order. It is kept until they change."""
 
 import functools
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections import ChainMap, defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from operator import attrgetter
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..common.distributed import Shards, local, whole
+from ..common.distributed import Ranks, Shards, local, whole
 from ..common.group import Group
 from . import masses
 from . import state as tensor_state
 from .backends.base import Backend, Gradients, Workload
 from .backends.choice import BackendChoice
+from .basis.backend import BasisBackend, make_rounds
+from .basis.blocks import Block, dissolved, find_blocks
 from .faults import FaultLog, MakeError
 from .slots import Describe, Slot, check_memory, gradient_of, make_slot, needs_force
 from .snapshot import Snapshot
@@ -30,34 +32,52 @@ FaultLogs = dict[tuple[torch.device, bool], FaultLog]
 
 
 class _Placement(NamedTuple):
-    """Tensors that agree in this share a backend."""
+    """Tensors share a backend if they agree in this, and one kind of backend takes them."""
 
-    kind: type[Backend]
     device: torch.device
     dtype: torch.dtype
     is_on_host: bool
     shards: Shards
+
+    @classmethod
+    def of(cls, slot: Slot) -> "_Placement":
+        weights = slot.weights
+        return cls(weights.device, weights.dtype, is_on_host(weights, slot.group), Shards.of(slot.parameter))
 
 
 class Plan:
     """Making one changes nothing: the states that it needs anew wait in `new_states`."""
 
     def __init__(
-        self, snapshot: Snapshot, states: States, choice: BackendChoice, logs: FaultLogs, describe: Describe
+        self,
+        snapshot: Snapshot,
+        states: States,
+        choice: BackendChoice,
+        logs: FaultLogs,
+        ranks: Ranks,
+        describe: Describe,
     ) -> None:
-        self._snapshot = snapshot
+        self._snapshot, self._choice, self._logs = snapshot, choice, logs
         self.new_states: dict[Tensor, TensorState] = {}
-        slots = self._make_slots(states, describe)
+        slots, blocks = self._make_blocks(states, describe)
+        # Those whose first step this is, if others have gone before them.
+        has_begun = any(state.get("started") for state in states.values())
+        self.newcomers = [slot for slot in slots if has_begun and not slot.state["started"]]
 
         self.tables: list[Table] = []
         self.backends: list[Backend] = []
-        for place, cohorts in _sort(slots, choice, describe).items():
-            if (place.device, place.is_on_host) not in logs:
-                logs[place.device, place.is_on_host] = FaultLog(place.device, place.is_on_host)
-            table, faults = Table(cohorts), logs[place.device, place.is_on_host]
-            work = Workload(cohorts, table.settings, table.numbers, faults, place.shards, choice.ruled_out)
-            self.tables.append(table)
-            self.backends.append(place.kind(work))
+        in_blocks = {slot.number for block in blocks for slot in block.slots}
+        on_axes = defaultdict(list)
+        for slot in slots:
+            if slot.number not in in_blocks:
+                on_axes[choice.pick(slot, describe), _Placement.of(slot)].append(slot)
+        for (kind, _), mine in on_axes.items():
+            self.backends.append(kind(self._workload(mine)))
+        for round in make_rounds(blocks, ranks, _round_place):
+            # The last kind in line takes anything.
+            kind = max((choice.pick(slot, describe) for slot in round.stand_ins), key=attrgetter("priority"))
+            work = self._workload(round.stand_ins)
+            self.backends.append(BasisBackend(work, kind(work), round))
         self._parts = list(zip(self.tables, self.backends, map(_gradient_source, self.backends), strict=True))
 
         logs_in_use = dict.fromkeys(backend.faults for backend in self.backends)
@@ -66,6 +86,26 @@ class Plan:
         self._sharded_logs = dict.fromkeys((b.shards, b.faults) for b in self.backends if b.shards.dims)
         self._sharded_slots = [slot for slot in slots if slot.weights is not slot.parameter]
         self._lasts = not self.new_states and _sorts_alike_next_step(slots)
+
+    def _workload(self, slots: list[Slot]) -> Workload:
+        """With a new table."""
+        device, _, on_host, shards = _Placement.of(slots[0])
+        if (device, on_host) not in self._logs:
+            self._logs[device, on_host] = FaultLog(device, on_host)
+        cohorts = _cohorts(slots)
+        self.tables.append(table := Table(cohorts))
+        faults = self._logs[device, on_host]
+        return Workload(cohorts, table.settings, table.numbers, faults, shards, self._choice.ruled_out)
+
+    def _make_blocks(self, states: States, describe: Describe) -> tuple[list[Slot], list[Block]]:
+        """All slots, and the blocks that some of them form."""
+        slots, present = self._make_slots(states, describe), ChainMap(self.new_states, dict(states))
+        blocks = list(find_blocks(slots))
+        if on_axes := dissolved(slots, blocks, present):
+            self.new_states.update(on_axes)
+            slots = self._make_slots(present, describe)
+            blocks = list(find_blocks(slots))
+        return slots, blocks
 
     @torch.no_grad()
     def _make_slots(self, states: States, describe: Describe) -> list[Slot]:
@@ -126,20 +166,21 @@ class Plan:
         self._snapshot.note_states(states)
 
 
-def _sort(slots: list[Slot], choice: BackendChoice, describe: Describe) -> dict[_Placement, list[list[Slot]]]:
-    """Into the cohorts of each backend."""
-    found: dict[_Placement, dict[object, list[Slot]]] = defaultdict(lambda: defaultdict(list))
+def _round_place(slot: Slot) -> object:
+    """What the choice of a backend rests on."""
+    return _Placement.of(slot), slot.group["fused"], slot.step_size is None
+
+
+def _cohorts(slots: Iterable[Slot]) -> list[list[Slot]]:
+    found = defaultdict(list)
     for slot in slots:
-        weights, kind = slot.weights, choice.pick(slot, describe)
-        on_host = is_on_host(weights, slot.group)
-        place = _Placement(kind, weights.device, weights.dtype, on_host, Shards.of(slot.parameter))
-        found[place][id(slot.group), feels_prior(slot), history(slot)].append(slot)
+        found[id(slot.group), feels_prior(slot), history(slot)].append(slot)
 
     def size(slot: Slot) -> int:
         """On an accelerator the small tensors go side by side, so that they can share their launches."""
         return 0 if slot.weights.is_cpu else slot.parameter.numel()
 
-    return {place: [sorted(cohort, key=size) for cohort in cohorts.values()] for place, cohorts in found.items()}
+    return [sorted(cohort, key=size) for cohort in found.values()]
 
 
 def _sorts_alike_next_step(slots: list[Slot]) -> bool:

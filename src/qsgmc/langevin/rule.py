@@ -111,7 +111,8 @@ class Numbers(NamedTuple):
     heat: Values = 0.0
     load: Values = 0.0
     work: Values = 0.0
-    # The size of the weights after the descent, but at least 1. It stands in for the width of a prior that has none.
+    # The width of a prior that has no fixed one: its learned scale, or else the size of the weights after the descent,
+    # but at least 1.
     length: Values = 1.0
     # No step changes these: how many values move on all ranks, and the step from which `squares` counts.
     moving: Values = 1.0
@@ -194,9 +195,8 @@ def damping(settings: Settings, unit_friction: Values, thermostat: Values) -> tu
     return exp(-friction), sqrt(settings.tau * injected * factor), friction, coupling
 
 
-def coefficients(settings: Settings, numbers: Numbers, step: Values) -> Coefficients:
-    reach, floor, unit_friction = learned_step(settings, numbers)
-    decay, spread, friction, coupling = damping(settings, unit_friction, numbers.thermostat)
+def running_rates(settings: Settings, numbers: Numbers, step: Values) -> tuple[Values, Values]:
+    """Those at which the running means of the gradient and of its square take in this step's."""
     mean_rate, squares_rate = settings.mean_rate, settings.squares_rate
     if settings.descends != 0:
         first_rate = 1 / (step + 1 - numbers.joined)
@@ -206,6 +206,13 @@ def coefficients(settings: Settings, numbers: Numbers, step: Values) -> Coeffici
         # It fades, since a step that follows the position is not exact.
         age = step + 1 - numbers.joined
         squares_rate = 1 / age + at_least(1 / (150 + age / 4) - 1 / age, 0.0)
+    return mean_rate, squares_rate
+
+
+def coefficients(settings: Settings, numbers: Numbers, step: Values) -> Coefficients:
+    reach, floor, unit_friction = learned_step(settings, numbers)
+    decay, spread, friction, coupling = damping(settings, unit_friction, numbers.thermostat)
+    mean_rate, squares_rate = running_rates(settings, numbers, step)
     kick, half_step, scale = settings.kick, settings.step_size / 2, sqrt(reach)
     return Coefficients(kick, half_step, decay, spread, friction, coupling, scale, floor, squares_rate, mean_rate)
 

@@ -10,7 +10,7 @@ from ..common import memory, prior_terms
 from ..common.distributed import is_sharded, local, local_part, whole
 from ..common.group import Group
 from ..common.precision import widest, working
-from ..priors import needs_start, power_law
+from ..priors import learns_scale, needs_start, power_law
 from .state import Number, TensorState, tensors
 
 # Names the parameter with this number.
@@ -39,6 +39,8 @@ class Slot(NamedTuple):
 
     # How many of its values move on all ranks, for each chain. It is at least 1, since it divides.
     moving: Number = 1.0
+    # Whether `weights` is a buffer that gathers the move. The prior's force then comes with the gradient.
+    is_stand_in: bool = False
 
 
 def check_memory(number: int, parameter: Tensor, state: TensorState, describe: Describe) -> None:
@@ -70,12 +72,13 @@ def make_slot(number: int, parameter: Tensor, group: Group, state: TensorState) 
     held = {key: local(tensor) for key, tensor in tensors(state).items()}
     if not needs_start(group["prior"]):
         held.pop("centre", None)
-    return Slot(number, parameter, group, state, weights, mask=mask, moving=moving, **held)
+    return Slot(number, parameter, group, state, weights, mask=mask, moving=moving, is_stand_in=False, **held)
 
 
 def needs_force(group: Group) -> bool:
     """Whether the prior is not just a few numbers, so that its force is a tensor of its own."""
-    return group["prior"] is not None and power_law(group["prior"]) is None
+    prior = group["prior"]
+    return prior is not None and power_law(prior) is None and not learns_scale(prior)
 
 
 @torch.no_grad()

@@ -7,7 +7,8 @@ from operator import attrgetter, is_, itemgetter
 from torch import Tensor
 
 from ..common.group import Group
-from ..priors import needs_start
+from ..mass import shape_of
+from ..priors import has_spike, learns_scale, needs_start
 from . import masses, warmup
 from .slots import needs_force
 from .state import States, TensorState
@@ -34,8 +35,8 @@ def _structure(group: Group) -> tuple[object, ...]:
     prior, is_diagonal = group["prior"], "mass" in group and masses.is_diagonal(group["mass"])
     return (
         (group["lr"] > 0, group["fused"], group["chains"], is_diagonal, id(group["mask"])),
-        (type(prior), needs_start(prior), needs_force(group)),
-        (group["warmup"], warmup.stage(group)),
+        (type(prior), needs_start(prior), needs_force(group), learns_scale(prior), has_spike(prior)),
+        (group["warmup"], warmup.stage(group), group["directions"], is_diagonal and shape_of(group["mass"])),
     )
 
 

@@ -13,6 +13,7 @@ from ..common.group import Group
 from ..common.precision import widest, working
 from ..priors import needs_start
 from . import masses, warmup
+from .basis.matrices import BasisState, checked_copy
 from .rule import Numbers
 
 # One of a tensor's `Numbers`. For one chain on the CPU it is a float. Otherwise it is a tensor of shape () or
@@ -56,6 +57,9 @@ class TensorState(TypedDict, total=False):
     load: Number
     work: Number
     length: Number
+    # Held by the first tensor of a block. `momentum`, `squares` and `warmup_buffer` of all its tensors are then in that
+    # basis, and only laid out like the weights.
+    basis: BasisState
 
 
 States = Mapping[Tensor, TensorState]
@@ -116,6 +120,8 @@ def with_current_keys(stored: Mapping[str, object]) -> dict[str, object]:
 def refill(parameter: Tensor, group: Group, saved: Mapping[str, object]) -> TensorState:
     """A checked copy of `saved` that suits `parameter` as it is now."""
     blank, saved = new(parameter, group), with_current_keys(saved)
+    if isinstance(packed := saved.get("warmup"), tuple):
+        saved["warmup"], saved["basis"] = packed
     if "step_size" in blank:
         blank["step_size"] = _blank(parameter) if isinstance(saved["step_size"], Tensor) else 0.0
     if "centre" in saved:
@@ -126,21 +132,38 @@ def refill(parameter: Tensor, group: Group, saved: Mapping[str, object]) -> Tens
     buffer = found.get("warmup_buffer")
     if isinstance(buffer, tuple) and "warmup_buffer" in blank:
         found["warmup_buffer"] = buffer[0]
-    return cast(TensorState, restored(blank, found))
+    state = cast(TensorState, restored(blank, found))
+    if "basis" in found:
+        state["basis"] = checked_copy(cast(BasisState, found["basis"]), group)
+    return state
+
+
+def restarted(parameter: Tensor, group: Group, state: TensorState) -> TensorState:
+    """For a warm-up that begins anew."""
+    return refill(parameter, group, {key: value for key, value in state.items() if key != "warmup"})
 
 
 def without_views(state: Mapping[str, object]) -> dict[str, object]:
-    """With numbers of its own. A view would be stored with all of its table."""
-    names = (*THERMOSTAT_NUMBERS, *WARMUP_NUMBERS)
-    return {key: value.clone() if key in names and isinstance(value, Tensor) else value for key, value in state.items()}
+    """With numbers and a basis of its own. A view would be stored with all that it is a view of."""
+    names = (*THERMOSTAT_NUMBERS, *WARMUP_NUMBERS, "basis")
+    return {key: _cloned(value) if key in names else value for key, value in state.items()}
+
+
+def _cloned(value: object) -> object:
+    if isinstance(value, dict):
+        return {key: _cloned(entry) for key, entry in value.items()}
+    return value.clone() if isinstance(value, Tensor) else value
 
 
 def for_checkpoint(state: Mapping[str, object]) -> dict[str, object]:
     """`torch.distributed.checkpoint` loads only the keys of a fresh state, so the buffer must not come and go.
 
-    It takes a tuple as one opaque entry. That cannot hold shards, which get zeros instead.
+    It takes a tuple as one opaque entry. That cannot hold shards, which get zeros instead. It also fails on a key that
+    a checkpoint lacks, so the basis goes into a tuple under a key that format 2 has.
     """
     found = without_views(state)
+    if "basis" in found:
+        found["warmup"] = found["warmup"], found.pop("basis")
     squares, buffer = found.get("squares"), found.get("warmup_buffer")
     if isinstance(squares, Tensor) and is_sharded(squares):
         found["warmup_buffer"] = torch.zeros_like(squares) if buffer is None else buffer

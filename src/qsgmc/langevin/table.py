@@ -26,7 +26,7 @@ def history(slot: Slot) -> tuple[bool, float | None]:
 
 
 def feels_prior(slot: Slot) -> bool:
-    return not spares(slot.group["prior"], slot.parameter, slot.group["chains"])
+    return not slot.is_stand_in and not spares(slot.group["prior"], slot.parameter, slot.group["chains"])
 
 
 class Cohort:

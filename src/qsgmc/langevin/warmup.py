@@ -8,7 +8,7 @@ import enum
 import math
 
 from ..common.group import Group
-from ..priors import power_law
+from ..priors import learns_scale, power_law
 from .rule import LEAST_FRICTION, MAX_REACH
 
 # Below this many steps there is no time to descend and to tune.
@@ -23,6 +23,8 @@ _FRICTION = 0.01
 _DECAY = 0.3
 # How old the running mean of the squared gradient counts as when the descent ends.
 AGE_AFTER_DESCENT = 200
+# A descent would shrink a learned scale to 0, so there AdamW's weight decay stands in for that prior.
+WEIGHT_DECAY = 0.1
 
 
 class WarmupStage(enum.Enum):
@@ -56,6 +58,11 @@ def is_running(group: Group) -> bool:
 def is_over(group: Group) -> bool:
     """Whether the last step came after the warm-up."""
     return not group["warmup"] or group["warmed"] > group["warmup"]
+
+
+def is_too_late_to_join(group: Group) -> bool:
+    """Whether a tensor whose first step is the next one would miss too much of the descent."""
+    return 2 * group["warmed"] > descent_steps(group)
 
 
 def _tuned_tau(group: Group) -> float:
@@ -126,6 +133,8 @@ def learned_settings(group: Group) -> dict[str, float]:
     # At the cap, a value that feels only its prior is critically damped.
     cap = 4 * group["num_data"] * 1e-12 ** max(1 - opened, 0)
     variance, tau, tuned_tau = _prior_variance(group), tau_of(group), _tuned_tau(group)
+    if learns_scale(group["prior"]):  # the temperature weakens its force
+        cap /= tuned_tau * group["num_data"]
     # SGLD's `v1` is its whole move, of twice the variance.
     thermal_variance = max(tau, tuned_tau) * (1 if "momentum" in group else 2)
     return {

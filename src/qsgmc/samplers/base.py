@@ -58,6 +58,8 @@ class Sampler(Optimizer):
         self._checked: dict[int, tuple[int, Sequence[str], Sequence[object]]] = {}
         # It goes up whenever an option has changed.
         self._options_version = 0
+        # The last step that was some parameter's first, and that parameter's number.
+        self._last_newcomer = (0, 0)
 
     def __getstate__(self) -> StateDict:
         self._raise_pending()
@@ -284,6 +286,12 @@ class SamplerView:
     def is_sampling(self) -> bool:
         """False after a step that was not meant to give a draw."""
         return self._sampler._is_sampling()
+
+    @property
+    def newcomer(self) -> str | None:
+        """A parameter that moved for the first time in the last step."""
+        step, number = self._sampler._last_newcomer
+        return self._sampler._describe(number) if step == self.steps else None
 
     def stats(self) -> dict[str, Tensor]:
         """The statistics to keep with a draw, one value for each chain."""

@@ -2,6 +2,9 @@
 
 Format 2 is format 1 with more options. `torch.distributed.checkpoint` loads only into the keys that a fresh sampler
 writes, and fails on any that the checkpoint lacks. So a sampler that uses none of those options writes format 1.
+
+Format 3 adds `directions` and the learned scale of a prior. A sampler at its defaults must still load format 2 through
+that tool, so format 3 has no new key: `shapes` becomes a pair, whose second half is `directions`.
 """
 
 from collections.abc import Mapping
@@ -9,9 +12,11 @@ from typing import cast
 
 from ..common.checks import readable_format, same
 from ..common.group import Group
+from ..priors import learns_scale
+from .options import DIRECTIONS
 from .stored_values import adopt, decode, encode
 
-FORMAT = 2
+FORMAT = 3
 Saved = dict[str, object]
 _VALUES = ("mass", "prior", "mask")
 
@@ -20,13 +25,26 @@ def _shapes(group: Group) -> tuple[tuple[int, ...], ...]:
     return tuple(tuple(p.shape) for p in group["params"])
 
 
+def earlier_directions(options: Mapping[str, object]) -> int:
+    """What a state from before that option means. A warm-up learned a diagonal mass, and without one it is unused."""
+    return 0 if options["warmup"] else DIRECTIONS
+
+
+def _needs_format_3(group: Saved) -> bool:
+    has_directions = "directions" in group and group["directions"] != earlier_directions(group)
+    return has_directions or learns_scale(group.get("prior"))  # type: ignore[arg-type]
+
+
 def write_groups(packed: list[Saved], groups: list[Group], sampler: str, later: Mapping[str, object]) -> None:
     """Turn torch's copies of `groups` into plain data. `later` holds the defaults of the options since format 1."""
-    first_format = all(same(saved[name], value) for saved in packed for name, value in later.items())
+    has_defaults = all(same(saved[name], value) for saved in packed for name, value in later.items())
+    version = 3 if any(map(_needs_format_3, packed)) else 1 if has_defaults else 2
     for saved, group in zip(packed, groups, strict=True):
         saved.update({name: encode(saved[name]) for name in _VALUES if name in saved})
-        saved.update(format=1 if first_format else FORMAT, sampler=sampler, shapes=_shapes(group))
-        for name in later if first_format else ():
+        directions = saved.pop("directions", None)
+        shapes = (_shapes(group), directions) if version == 3 else _shapes(group)
+        saved.update(format=version, sampler=sampler, shapes=shapes)
+        for name in later if version == 1 else ():
             del saved[name]
 
 
@@ -45,13 +63,18 @@ def read_groups(
         if version == 1:
             saved.update(later)
         # torch adds "differentiable" to the defaults of any optimizer that it copies or loads.
-        if missing := {"params", "shapes", *options} - {"differentiable", *saved}:
+        if missing := {"params", "shapes", *options} - {"differentiable", "directions", *saved}:
             if missing <= set(later):
                 raise ValueError(
                     f"this state lacks {sorted(missing)}. torch.distributed.checkpoint drops them unless the sampler "
                     "that it loads into is built with the same options as the one that was saved"
                 )
             raise ValueError(f"this state is damaged: a parameter group lacks {sorted(missing)}")
+        directions = earlier_directions(saved) if "directions" in options else None
+        if version == 3:
+            saved["shapes"], directions = saved["shapes"]
+        if "directions" in options:
+            saved["directions"] = directions
     theirs = [[tuple(shape) for shape in saved.pop("shapes")] for saved in found]
     if theirs != (ours := [list(_shapes(group)) for group in groups]):
         raise ValueError(f"this state is for another model: its groups have shapes {theirs}, and these {ours}")

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import StateDict
 
-from ..common.distributed import is_sharded
+from ..common.distributed import Shards, is_sharded
 from ..common.group import Group
 from ..health.findings import Finding, Health, judge_warmup
 from ..health.readout import Readout
@@ -17,9 +17,10 @@ from ..langevin import state as tensor_state
 from ..langevin import warmup
 from ..langevin.backends.choice import BackendChoice
 from ..langevin.plan import FaultLogs, Plan
+from ..langevin.slots import needs_force
 from ..langevin.snapshot import Snapshot
 from ..langevin.state import TensorState
-from ..priors import power_law
+from . import checkpoint
 from .base import Sampler
 
 Loss = TypeVar("Loss")
@@ -57,6 +58,8 @@ class MinibatchSampler(Sampler):
 
     def __setstate__(self, state: StateDict) -> None:
         super().__setstate__(state)
+        for options in (self.defaults, *self.param_groups):
+            options.setdefault("directions", checkpoint.earlier_directions(options))
         for parameter, stored in self.state.items():
             self.state[parameter] = tensor_state.with_current_keys(stored)  # type: ignore[assignment]
 
@@ -88,15 +91,23 @@ class MinibatchSampler(Sampler):
         seed, step = self._seed(plan.backends[0].device), groups[0]["step"]
         gradients = plan.check(seed, step, self._fault)
         self.state.update(plan.new_states)
-        if self._health.probe is not None:
+        probe = self._health.probe
+        if probe is not None:
             for backend, its_gradients in gradients.items():
-                self._health.probe.record(backend.slots, its_gradients)
+                backend.show(its_gradients, probe.observe)
         plan.move(gradients, self.state, seed, step)
+        if probe is not None:
+            probe.end_step()
 
+        late = [slot.group for slot in plan.newcomers if warmup.is_too_late_to_join(slot.group)]
         for group in groups:
             group["step"] = step + 1
-            if group["warmup"] and group["lr"] and not warmup.is_over(group):
+            if late and any(group is each for each in late):
+                self._restart_warmup(group)
+            elif group["warmup"] and group["lr"] and not warmup.is_over(group):
                 self._count_warmup(group)
+        if plan.newcomers:
+            self._last_newcomer = step + 1, plan.newcomers[0].number
         for log in plan.device_logs:
             log.put_off(step + 1, self._fault)
         if (step + 1) % CHECK_EVERY == 0:
@@ -124,7 +135,7 @@ class MinibatchSampler(Sampler):
             self._check_parameter(parameter, group)
         self._health.note_lrs(self._groups)
         snapshot = Snapshot(self._groups, self.state, self._options_version)
-        plan = Plan(snapshot, self.state, self._choice, self._fault_logs, self._describe)
+        plan = Plan(snapshot, self.state, self._choice, self._fault_logs, self._ranks, self._describe)
         if plan.backends and not self._ranks_agree and self._ranks.group is not None:
             self._ranks_agree = True
             if self._choice.agree(self._ranks, {backend.device for backend in plan.backends}):
@@ -141,6 +152,13 @@ class MinibatchSampler(Sampler):
             for parameter in group["params"]:
                 self.state.get(parameter, TensorState()).pop("warmup_buffer", None)
 
+    def _restart_warmup(self, group: Group) -> None:
+        """A new tensor needs a warm-up, and changes the posterior of the others."""
+        group["warmed"], self._plan, self._warmup_to_judge = 0, None, False
+        for parameter in group["params"]:
+            if self.state.get(parameter):
+                self.state[parameter] = tensor_state.restarted(parameter, group, self.state[parameter])
+
     def _is_sampling(self) -> bool:
         return super()._is_sampling() and all(warmup.is_over(group) for group in self._groups if group["lr"])
 
@@ -155,8 +173,8 @@ class MinibatchSampler(Sampler):
         return tensor_state.refill(parameter, group, saved)
 
     def _fault(self, step: int, number: int, outcome: str) -> Exception:
-        prior = list(self._parameters())[number][1]["prior"]
-        also = f", or the force of {type(prior).__name__} on it," if prior and power_law(prior) is None else ""
+        group = list(self._parameters())[number][1]
+        also = f", or the force of {type(group['prior']).__name__} on it," if needs_force(group) else ""
         return FloatingPointError(
             f"{self._name} step {step}: the gradient of {self._describe(number)}{also} is not finite "
             f"(NaN or infinity); {outcome}"
@@ -171,7 +189,14 @@ class MinibatchSampler(Sampler):
         self._raise_pending()
         if self._warmup_to_judge:
             self._judge_warmup()
-        self._report(self._health.check(self._groups, self._readout, self._warned, self._describe))
+        self._report(self._health.check(self._groups, self._readout, self._largest, self._warned, self._describe))
+
+    def _largest(self, numbers: list[float]) -> list[float]:
+        """Over all shards."""
+        found = torch.tensor(numbers, dtype=torch.float32, device="cpu")
+        for shards in dict.fromkeys(Shards.of(parameter) for parameter, _ in self._parameters()):
+            shards.reduce(found, largest=True)
+        return found.tolist()
 
     def _judge_warmup(self) -> None:
         self._warmup_to_judge = False
@@ -188,8 +213,17 @@ class MinibatchSampler(Sampler):
         With `chains`, each has a leading axis of them. A healthy kinetic temperature hovers around `temperature`.
         The friction is per step, as at a unit mass. A diagonal mass shows as NaN, and so does a tensor that has not
         moved, and `noise_share` at temperature 0. SGLD has only that, which without a warm-up is measured by step 200.
+
+        `peak_noise_share` is that of the worst direction found, over all tensors together. It is measured now and then.
+        For up to 200 steps after sampling has begun or been resumed, it is only the largest `noise_share`.
         """
-        return {name: values if self._chains else values[0] for name, values in self._stats().items()}
+        stats = self._stats()
+        if self._health.peak is None:
+            peak = np.fmax.reduce(stats["noise_share"].numpy(), 1, initial=math.nan)
+        else:
+            peak = 1 - 1 / (1 + np.array(self._health.peak))
+        stats["peak_noise_share"] = torch.from_numpy(peak)
+        return {name: values if self._chains else values[0] for name, values in stats.items()}
 
     def _readout(self) -> Readout:
         """Waits for an accelerator."""

@@ -12,6 +12,7 @@ from ..priors import Prior
 
 Checks = Mapping[str, Callable[[object], object]]
 UNIT_MASS = Fixed(1.0)
+DIRECTIONS = 64
 
 
 def check_prior(value: object) -> Prior | None:
@@ -59,6 +60,7 @@ CHECKS: Checks = {
     "fused": _fused,
     "warmup": lambda value: integer("warmup", value),
     "noise_share": lambda value: real("noise_share", value, above=0, below=1),
+    "directions": lambda value: integer("directions", value),
     "warmed": lambda value: integer("warmed", value),
     "warm_lr": lambda value: real("warm_lr", value, at_least=0),
     "warm_tau": lambda value: real("warm_tau", value, at_least=0),

@@ -7,7 +7,7 @@ from ..common.group import Fused
 from ..mass import Fixed, LogNormal, Mass
 from ..priors import Prior
 from .minibatch import MinibatchSampler
-from .options import UNIT_MASS, options_among
+from .options import DIRECTIONS, UNIT_MASS, options_among
 
 # Narrow, because no accept decision guards against the long steps of a light mass.
 _NARROW_MASS = LogNormal(0.0, 0.25, floor=0.25)
@@ -27,10 +27,12 @@ class QSGNHT(MinibatchSampler):
         path_length: The steps between draws of the mass.
         refresh: The share of the momentum's variance that is redrawn at the start of a path.
         thermostat_mass: The larger, the slower the thermostat.
-        warmup: How many first steps descend like Adam, and then learn a diagonal mass, the step and the friction.
+        warmup: How many first steps descend like Adam, and then learn a mass, the step and the friction.
             They are not draws.
         noise_share: The largest share of the heat that warm-up lets minibatch noise supply. More mixes faster, and
             is less exact. A run that stays well above it warns.
+        directions: With a warm-up, how many correlated directions the mass learns on each side of a weight. A side of
+            up to four times as many values learns all of its own. With 0 the learned mass is diagonal.
         chains: If set, every parameter has a leading axis of this length, and the loss is the sum of the chains'.
         seed: None takes one from torch's global generator.
         fused: None uses the CPU or GPU kernel wherever one applies; True insists; False never does.
@@ -57,6 +59,7 @@ class QSGNHT(MinibatchSampler):
         thermostat_mass: float = 4.0,
         warmup: int = 0,
         noise_share: float = 0.2,
+        directions: int = DIRECTIONS,
         chains: int | None = None,
         seed: int | None = None,
         fused: Fused = None,
@@ -86,6 +89,7 @@ class SGNHT(MinibatchSampler):
         thermostat_mass: float = 4.0,
         warmup: int = 0,
         noise_share: float = 0.2,
+        directions: int = DIRECTIONS,
         chains: int | None = None,
         seed: int | None = None,
         fused: Fused = None,
@@ -114,6 +118,7 @@ class SGHMC(MinibatchSampler):
         refresh: float = 0.0,
         warmup: int = 0,
         noise_share: float = 0.2,
+        directions: int = DIRECTIONS,
         chains: int | None = None,
         seed: int | None = None,
         fused: Fused = None,
@@ -137,6 +142,7 @@ class SGLD(MinibatchSampler):
         prior: Prior | None = None,
         warmup: int = 0,
         noise_share: float = 0.2,
+        directions: int = DIRECTIONS,
         chains: int | None = None,
         seed: int | None = None,
         fused: Fused = None,

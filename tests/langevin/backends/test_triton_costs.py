@@ -74,7 +74,7 @@ def prepared(sizes, dtypes=(torch.float32,), groups=list, **options):
     ids=["plain", "dtypes", "groups", "chains", "learned", "tuning", "descent"],
 )
 def test_a_step_is_one_small_copy_and_three_kernels_for_each_dtype(options):
-    sampler = prepared([(2, 5000)] * 30, **options)
+    sampler = prepared([(2, 5000)] * 30, directions=0, **options)
     for _ in range(9):
         with Launches().watching() as launches:
             sampler.step()
@@ -85,8 +85,19 @@ def test_a_step_is_one_small_copy_and_three_kernels_for_each_dtype(options):
     assert all(size < 10_000 for _, size in launches.operations)
 
 
+def test_in_a_basis_the_kernel_still_moves_the_values_and_launches_do_not_grow_with_the_layers():
+    def step(layers):
+        sampler = prepared([(6, 5), (6,)] * layers, prior=Normal("learned"), warmup=4, directions=2)
+        for _ in range(7):
+            with Launches().watching() as launches:
+                sampler.step()
+        return [name for name, *_ in launches.kernels], [name for name, _ in launches.operations]
+
+    assert step(2) == step(7) and step(2)[0] == ["check", "check", "step", "finish"]
+
+
 def test_no_option_compiles_anew_or_waits():
-    sampler, seen = prepared([10, 3], warmup=6), []
+    sampler, seen = prepared([10, 3], warmup=6, directions=0), []
     for step in range(1, 40):
         options = {"lr": 1 / step, "mass": LogNormal(step % 4), "temperature": step % 3, "prior": Lp(1, 1 / step)}
         sampler.param_groups[0].update(options, refresh=step % 2)
@@ -120,7 +131,9 @@ def bytes_moved(size, monkeypatch, **options):
 
 
 @pytest.mark.parametrize(
-    ("options", "expected"), [({}, 24), ({"warmup": 2}, 32), ({"dtypes": [torch.bfloat16]}, 24)], ids=str
+    ("options", "expected"),
+    [({}, 24), ({"warmup": 2, "directions": 0}, 32), ({"dtypes": [torch.bfloat16]}, 24)],
+    ids=str,
 )
 def test_bytes_for_each_value(options, expected, monkeypatch):
     one, three = (bytes_moved(2048 * chunks, monkeypatch, **options) for chunks in (1, 3))

@@ -1,7 +1,7 @@
 """What a backend is given, and what it must do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence, Set
+from collections.abc import Callable, Sequence, Set
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,6 +15,10 @@ from ..slots import Slot
 
 # One for each slot. None stands for zeros.
 Gradients: TypeAlias = Sequence[Tensor | None]
+# Takes a tensor for each slot from a learned basis to the axes.
+ToAxes: TypeAlias = Callable[[list[Tensor]], list[Tensor]]
+# Is shown the gradients that some slots are about to move along, and the way back if those are in a basis.
+Observer: TypeAlias = Callable[[list[Slot], Gradients, ToAxes | None], None]
 
 
 class Workload(NamedTuple):
@@ -68,6 +72,10 @@ class Backend(ABC):
     @abstractmethod
     def check(self, gradients: Gradients, seed: int, step: int) -> None:
         """Set the mark of `faults` if a gradient is not finite. Into a list, it may put its own copies of them."""
+
+    def show(self, gradients: Gradients, observer: Observer) -> None:
+        """Between `check` and `move`, in a step that is being watched."""
+        observer(self.slots, gradients, None)
 
     @abstractmethod
     def move(self, gradients: Gradients, seed: int, step: int) -> None:

@@ -1,0 +1,130 @@
+"""Which tensors share a basis, and what becomes of their state when it changes."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from ...common import memory
+from ...common.distributed import Shards, is_sharded, local
+from ...common.group import Group
+from ...mass import shape_of
+from ...priors import has_spike, learns_scale
+from .. import state as tensor_state
+from .. import warmup
+from ..slots import Slot
+from ..state import States, TensorState
+from ..warmup import WarmupStage
+from .matrices import Basis, Matrices, matrices_of, stacked
+from .sides import WHOLE_WITHIN
+
+
+class Block(NamedTuple):
+    """With `directions` 0 it is a single tensor, which is here only for the learned scale of its prior."""
+
+    slots: tuple[Slot, ...]
+    # Their places in their group.
+    members: tuple[int, ...]
+    is_vector: bool
+    directions: int
+
+
+def directions_in(group: Group) -> int:
+    """A mask, a mass for each value and the spike of a prior are all tied to the axes."""
+    is_tied = group["mask"] is not None or has_spike(group["prior"]) or ("mass" in group and shape_of(group["mass"]))
+    return 0 if is_tied or not group["warmup"] else group["directions"]
+
+
+def find_blocks(slots: list[Slot]) -> Iterator[Block]:
+    for _, found in groupby(slots, lambda slot: id(slot.group)):
+        of_group = list(found)
+        group = of_group[0].group
+        directions, is_learned = directions_in(group), learns_scale(group["prior"])
+        if not (directions or is_learned):
+            continue
+        places = {id(parameter): place for place, parameter in enumerate(group["params"])}
+        for run, is_vector in _runs(of_group, directions):
+            can_turn = _size(run) > 1 and not memory.is_wrapper(run[0].weights)
+            if (directions and can_turn) or is_learned:
+                members = tuple(places[id(slot.parameter)] for slot in run)
+                yield Block(tuple(run), members, is_vector, directions if can_turn else 0)
+
+
+def _shape(slot: Slot) -> torch.Size:
+    """Of one chain."""
+    return slot.parameter.shape[bool(slot.group["chains"]) :]
+
+
+def _size(slots: Sequence[Slot]) -> int:
+    return sum(_shape(slot).numel() for slot in slots)
+
+
+def _can_join(slots: Sequence[Slot]) -> bool:
+    kinds = {(slot.weights.device, slot.weights.dtype, Shards.of(slot.parameter)) for slot in slots}
+    return len(kinds) == 1 and not any(memory.is_wrapper(slot.weights) for slot in slots)
+
+
+def _runs(slots: list[Slot], directions: int) -> Iterator[tuple[list[Slot], bool]]:
+    """The tensors of each block of one group, and whether they form a vector."""
+    if _size(slots) <= WHOLE_WITHIN * directions and _can_join(slots):
+        yield slots, True
+        return
+    index = 0
+    while index < len(slots):
+        shape, pair = _shape(slots[index]), slots[index : index + 2]
+        has_bias = directions and len(shape) > 1 and _shape(pair[-1]) == shape[:1] and _can_join(pair)
+        run = pair if has_bias else pair[:1]
+        yield run, len(shape) < 2
+        index += len(run)
+
+
+def turn_states(
+    states: Sequence[Sequence[Mapping[str, object]]], group: Group, matrices: Matrices, old: Basis, new: Basis
+) -> None:
+    """Carry the states of some blocks from one basis to another, in place."""
+    holds_growth = warmup.stage(group) is WarmupStage.DESCENT and "momentum" in group
+    carriers = {
+        "momentum": old.carry,
+        "squares": old.carry_variances,
+        "warmup_buffer": old.carry_variances if holds_growth else old.carry,
+    }
+    for key, carry in carriers.items():
+        if all(key in state for block in states for state in block):
+            held = [[local(cast(Tensor, state[key])) for state in part] for part in zip(*states, strict=True)]
+            carried = matrices.split(carry(matrices.join(list(map(stacked, held))), new))
+            for tensors, part in zip(held, carried, strict=True):
+                torch._foreach_copy_(tensors, part.unbind())
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def dissolved(slots: list[Slot], blocks: list[Block], states: States) -> dict[Tensor, TensorState]:
+    """New states, on the axes, for the tensors of each basis that some of `slots` are in but that fits no block.
+
+    So it is when a mask is added, or a bias is frozen. A basis whose tensors all rest is kept.
+    """
+    wanted = {(id(block.slots[0].group), block.members, block.is_vector, block.directions) for block in blocks}
+    moving = {id(slot.parameter) for slot in slots}
+    found: dict[Tensor, TensorState] = {}
+    for group in {id(slot.group): slot.group for slot in slots}.values():
+        for parameter in group["params"]:
+            basis = states.get(parameter, {}).get("basis")
+            if basis is None or (id(group), basis["members"], basis["is_vector"], basis["directions"]) in wanted:
+                continue
+            members = [group["params"][place] for place in basis["members"]]
+            if moving.isdisjoint(map(id, members)):
+                continue
+            copies = [_copy_of(states.get(member), member, group) for member in members]
+            matrices = matrices_of(basis, group)
+            old, axes = matrices.axes(basis["directions"]), matrices.axes(basis["directions"])
+            old.fill_block(0, matrices.chains, copies[0].pop("basis"))
+            if len({(local(member).device, member.dtype, is_sharded(member)) for member in members}) == 1:
+                turn_states([copies], group, matrices, old, axes)
+            found.update(zip(members, copies, strict=True))
+    return found
+
+
+def _copy_of(state: TensorState | None, parameter: Tensor, group: Group) -> TensorState:
+    return tensor_state.refill(parameter, group, state) if state else tensor_state.new(parameter, group)
