@@ -1,4 +1,4 @@
-"""QSGNHT with a warm-up on posteriors with known answers, and what its two approximations cost."""
+"""QSGNHT with a warm-up on posteriors with known answers, and how well `predict` judges such runs."""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +12,8 @@ import qsgmc
 from qsgmc.langevin import warmup
 from qsgmc.priors import Normal
 
-from .exact import Regression, batches, embedding, run
+from . import verdicts
+from .exact import Regression, batches, embedding, run, six_columns
 from .harness import Bench, bars
 
 
@@ -61,7 +62,7 @@ def approximations(bench: Bench) -> None:
     bench.table("Variance over exact, as the adaptation of the mass fades", rows)
 
 
-def small_network(bench: Bench) -> None:
+def small_network(bench: Bench) -> verdicts.Known:
     """1-6-1 with tanh and noise of sd 0.3, on 256 points with a gap in the middle."""
     x = torch.cat([torch.linspace(-2, -0.5, 128), torch.linspace(0.5, 2, 128)])
     y, grid = (2 * x).sin() + 0.3 * torch.randn(256), torch.linspace(-3, 3, 61)
@@ -73,7 +74,7 @@ def small_network(bench: Bench) -> None:
 
     def exact(seed: int) -> Tensor:
         options = {
-            "chains": bench["chains"] // 4,
+            "chains": max(bench["chains"] // 8, 2),
             "draws": bench["exact_draws"],
             "warmup": bench["exact_draws"],
             "seed": seed,
@@ -100,13 +101,36 @@ def small_network(bench: Bench) -> None:
             {"beside sample()": name} | row | {f"{what}, worst": gap.abs().max().item() for what, gap in gaps.items()}
         )
     bench.table("A small network's predictions: the gap in the mean, in sds, and in the sd, as a share", rows)
+    return verdicts.Known(ours, lambda w: network(w, grid), truth.mean(0), truth.std(0))
+
+
+def correlated_columns(bench: Bench, directions: int) -> verdicts.Known:
+    """The predictions are for rows whose six columns are independent."""
+    x, feed = six_columns(), batches("shuffled", 1024, 64, bench["chains"] // 2)
+    y = x @ torch.randn(6) + torch.randn(1024)
+
+    def gradient(w: Tensor) -> Tensor:
+        rows = next(feed)
+        return ((w[:, None] @ x[rows].mT - y[rows][:, None]) @ x[rows])[:, 0] / 64
+
+    options = {"lr": 0.01, "num_data": 1024, "prior": Normal(10), "warmup": bench["warmup"], "directions": directions}
+    draws, _ = run(gradient, torch.zeros(bench["chains"] // 2, 6), bench["steps"], **options)
+    covariance = torch.linalg.inv(x.double().T @ x.double() + torch.eye(6) / 100)
+    return verdicts.linear(draws, torch.randn(20, 6).double(), covariance @ (x.T @ y).double(), covariance)
+
+
+def judged(bench: Bench, network: verdicts.Known) -> None:
+    cases = {f"six columns, {directions} directions": correlated_columns(bench, directions) for directions in (64, 0)}
+    cases["the 1-6-1 network"] = network
+    rows = [{"runs": name} | verdicts.error_rates(known, bench["judged_draws"]) for name, known in cases.items()]
+    bench.table("The warnings of predict", rows)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     bench = Bench("warmup", __doc__, argv)
     regressions(bench)
     approximations(bench)
-    small_network(bench)
+    judged(bench, small_network(bench))
     bench.save_picture()
 
 

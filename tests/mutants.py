@@ -104,8 +104,8 @@ MUTANTS = {
     ),
     "a subclass is taken for its parent": (
         "priors.py",
-        "kind.__module__ != __name__",
-        "False",
+        "kind.__module__ == __name__",
+        "True",
         "test_priors.py -k qhmc",
     ),
     "pruning: biases get the prior": (
@@ -185,6 +185,54 @@ MUTANTS = {
         "value.clone() if key in names",
         "value if key in names",
         "langevin/test_plan.py -k was_read",
+    ),
+    "basis: the move is not rotated back": (
+        "langevin/basis/stack.py",
+        "self._basis.unrotate(array)",
+        "self._basis.rotate(array)",
+        "langevin/basis/test_posteriors.py -k 'six_columns and QSGNHT-options0'",
+    ),
+    "basis: a long side goes on learning": (
+        "langevin/basis/stack.py",
+        "length <= _THIN * across",
+        "True",
+        "langevin/basis/test_posteriors.py -k trap",
+    ),
+    "basis: a vector descends by one lr a step": (
+        "langevin/basis/stack.py",
+        "array.mul_(self._basis.columns.speedup)",
+        "pass",
+        "health/test_findings.py -k 'expert and warm'",
+    ),
+    "basis: the first axes are the pivots": (
+        "langevin/basis/sides.py",
+        ".argsort(dim=1, descending=True)",
+        ".mul(0).argsort(dim=1, stable=True)",
+        "langevin/basis/test_sides.py -k units",
+    ),
+    "a learned scale is tempered": (
+        "langevin/basis/parts.py",
+        "value=warmup.tau_of(group)",
+        'value=1 / group["num_data"]',
+        "test_learned_scale.py -k force_on_each",
+    ),
+    "the worst direction is scored on the kicks that chose it": (
+        "health/direction.py",
+        "(kicks * self._direction)",
+        "(kicks * F.normalize(kicks - self._previous, dim=1) * (-1) ** len(along))",
+        "health/test_findings.py -k even_noise",
+    ),
+    "a late tensor gets no warm-up": (
+        "langevin/warmup.py",
+        '2 * group["warmed"] > descent_steps(group)',
+        "False",
+        "langevin/basis/test_drop_in.py -k unfrozen",
+    ),
+    "predict weighs all outputs alike": (
+        "draws/verdict.py",
+        "sds / sds.sum()",
+        "np.full(len(sds), 1 / len(sds))",
+        "draws/test_verdict.py -k hardly",
     ),
     "the descent's lr never grows": (
         "langevin/rule.py",

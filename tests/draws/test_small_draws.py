@@ -106,7 +106,8 @@ def test_a_pruned_models_positions_are_stored_once(tmp_path):
             model(torch.ones(100)).sum().backward()
             sampler.step()
     assert size_on_disk(tmp_path) < 1.1 * 50 * 4000
-    assert qsgmc.predict(model, Samples.load(tmp_path), torch.ones(100))[1].min() > 0
+    with pytest.warns(qsgmc.SamplerWarning, match="independent draws"):
+        assert qsgmc.predict(model, Samples.load(tmp_path), torch.ones(100))[1].min() > 0
 
 
 def test_a_tensor_too_large_to_repeat_is_a_view_and_has_a_summary(monkeypatch):

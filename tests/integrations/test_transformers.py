@@ -66,7 +66,8 @@ def test_a_peft_adapters_base_is_stored_once_and_runs_add_up(tmp_path):
     trainer.train(), trainer.train()
     whole, adapter = (sum(p.nbytes for p in model.parameters() if p.requires_grad >= n) for n in (0, 1))
     assert whole < sum(path.stat().st_size for path in (tmp_path / "draws").iterdir()) < whole + 20 * adapter + 20_000
-    found = qsgmc.predict_draws(model, callback.samples, {"input_ids": TOKENS}, transform=lambda out: out.logits)
+    with pytest.warns(qsgmc.SamplerWarning, match="independent draws"):
+        found = qsgmc.predict_draws(model, callback.samples, {"input_ids": TOKENS}, transform=lambda out: out.logits)
     assert found.shape == (1, 20, 32, 2)
     torch.testing.assert_close(found[0, -1], model.eval()(input_ids=TOKENS).logits)
 

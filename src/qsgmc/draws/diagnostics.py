@@ -9,6 +9,8 @@ from torch import Tensor
 
 # The draws that are worked on at once.
 _BLOCK = 2**20
+# A run with fewer draws in a chain is taken for a trial of the code, and is not judged.
+FEWEST_JUDGED = 20
 
 
 class Diagnostics(NamedTuple):
@@ -58,6 +60,11 @@ def _ess(values: np.ndarray) -> np.ndarray:
     rest = np.where((even[rows, last] > 0) | (pairs[rows, last] >= 0), even[rows, last], 0)
     ess = chains * draws / np.maximum(2 * total - 1 + rest, 1 / math.log10(chains * draws))
     return np.where(np.ptp(values, (1, 2)) == 0, chains * draws, ess)
+
+
+def ess_of_means(values: np.ndarray) -> np.ndarray:
+    """`values` is (value, chain, draw)."""
+    return _ess(_halves(values))
 
 
 def diagnose(draws: Tensor) -> Diagnostics:

@@ -14,6 +14,7 @@ from .feeds import Call
 from .models import unwrap
 from .runner import Runner, Values, unstacked
 from .samples import DrawBlock, Samples, each_block, shapes_of, size_of
+from .verdict import Witness
 
 Transform = Callable[..., Tensor]
 # Seconds of work before a progress bar shows.
@@ -58,8 +59,10 @@ class _Job:
         """Batches are outermost, since a second pass over a shuffled loader would give other ones."""
         (chains, draws), batches = size_of(self.samples), feeds.count(self._inputs)
         bar = tqdm(total=batches and batches * chains * draws, desc="predict", delay=_QUIET, leave=False)
+        witness, calls = Witness(chains, draws, batches), feeds.calls(self._inputs, self._runner.device)
         with torch.no_grad(), self._runner, bar:
-            found = [reduce(self._outputs(call, bar)) for call in feeds.calls(self._inputs, self._runner.device)]
+            found = [reduce(self._outputs(call, bar, witness)) for call in calls]
+        witness.judge()
         if not isinstance(self._inputs, DataLoader):
             return list(found[0])
         shapes = {tuple(each[0].shape[axis:]) for each in found}
@@ -67,12 +70,14 @@ class _Job:
             raise ValueError(f"the outputs of the batches must differ only in their first axis, got {sorted(shapes)}")
         return [torch.cat(parts, axis) for parts in zip(*found, strict=True)]
 
-    def _outputs(self, call: Call, bar: tqdm) -> Iterator[_Outputs]:
+    def _outputs(self, call: Call, bar: tqdm, witness: Witness) -> Iterator[_Outputs]:
         for block in each_block(self.samples):
             for chain in range(block.chains.start, block.chains.stop):
                 first = block.draws.start
                 while first < block.draws.stop:
-                    yield _Outputs(chain, first, values := self._some(block, chain, first, call))
+                    values = self._some(block, chain, first, call)
+                    witness.note(chain, first, values)
+                    yield _Outputs(chain, first, values)
                     first += len(values)
                     bar.update(len(values))
 
@@ -139,7 +144,7 @@ def predict(
 ) -> tuple[Tensor, Tensor]:
     """The mean and standard deviation, over all draws, of `transform(model(inputs))` in eval mode.
 
-    The model is left as it was.
+    The model is left as it was. From 20 draws in a chain on, it warns if the run was too short for these outputs.
 
     Args:
         inputs: A tuple is passed as positional arguments, and a mapping as keywords. A DataLoader's batches are moved
@@ -158,7 +163,7 @@ def predict_draws(
     transform: Transform | None = None,
     update_bn: object = None,
 ) -> Tensor:
-    """The outputs that `predict` averages, as a CPU tensor of shape `(chain, draw, ...)`."""
+    """The outputs that `predict` averages, as a CPU tensor of shape `(chain, draw, ...)`. It warns alike."""
     job = _Job(model, samples, inputs, transform, update_bn)
 
     def gathered(outputs: Iterator[_Outputs]) -> tuple[Tensor]:

@@ -5,15 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..common.checks import warn
-from ..draws.diagnostics import diagnose
+from ..draws.diagnostics import FEWEST_JUDGED, diagnose
 from ..draws.samples import Samples
 from ..hamiltonian.warmup import MAX_STEPS
 from .chain import ChainState
 from .space import Space
 
 MOST_R_HAT, LEAST_ESS = 1.02, 200
-# A shorter run is taken for a trial of the code.
-_FEWEST_DRAWS = 20
 # The share of paths that may leave the support, as by a rare overflow.
 _MOST_STRAYS = 0.005
 
@@ -32,7 +30,7 @@ def judge(samples: Samples, space: Space, state: ChainState) -> None:
             "region. Declare bounds with constraints=, write a hierarchy in its non-centred form, or raise "
             "target_accept."
         )
-    if stats["diverging"].shape[1] >= _FEWEST_DRAWS:
+    if stats["diverging"].shape[1] >= FEWEST_JUDGED:
         if stuck := (stats["acceptance_rate"].mean(1) < 0.05).nonzero()[:, 0].tolist():
             messages.append(f"Chains {stuck} accepted nearly nothing. Lengthen warmup; is log_prob smooth?")
         messages += _on_draws(samples, space, state.tuning["steps"] >= MAX_STEPS)

@@ -159,7 +159,9 @@ class PruningRun:
         assert self.collector is not None
         samples = self.collector.samples
         batches = DataLoader(TensorDataset(self._test_inputs), _SCORING_BATCH)
-        ensemble, _ = predict(self.model, samples, batches, transform=lambda out: out.softmax(-1))
+        # The draws are scored as an ensemble, which makes no claim on error bars.
+        with warnings.catch_warnings(action="ignore", category=SamplerWarning):
+            ensemble, _ = predict(self.model, samples, batches, transform=lambda out: out.softmax(-1))
         for name, parameter in self.model.named_parameters():
             parameter.copy_(samples[name][0].mean(0))
         tensors = self.model.dense(self.feed.centre)
