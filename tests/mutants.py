@@ -182,7 +182,7 @@ MUTANTS = {
     ),
     "a checkpoint holds views of the table": (
         "langevin/state.py",
-        "value.clone() if key in names",
+        "_cloned(value) if key in names",
         "value if key in names",
         "langevin/test_plan.py -k was_read",
     ),
