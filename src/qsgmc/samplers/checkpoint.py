@@ -35,10 +35,17 @@ def _needs_format_3(group: Saved) -> bool:
     return has_directions or learns_scale(group.get("prior"))  # type: ignore[arg-type]
 
 
+def _earliest_format(packed: list[Saved], later: Mapping[str, object]) -> int:
+    """That can hold these groups."""
+    if any(map(_needs_format_3, packed)):
+        return 3
+    has_defaults = all(same(saved[name], value) for saved in packed for name, value in later.items())
+    return 1 if has_defaults else 2
+
+
 def write_groups(packed: list[Saved], groups: list[Group], sampler: str, later: Mapping[str, object]) -> None:
     """Turn torch's copies of `groups` into plain data. `later` holds the defaults of the options since format 1."""
-    has_defaults = all(same(saved[name], value) for saved in packed for name, value in later.items())
-    version = 3 if any(map(_needs_format_3, packed)) else 1 if has_defaults else 2
+    version = _earliest_format(packed, later)
     for saved, group in zip(packed, groups, strict=True):
         saved.update({name: encode(saved[name]) for name in _VALUES if name in saved})
         directions = saved.pop("directions", None)

@@ -212,7 +212,7 @@ class MinibatchSampler(Sampler):
 
         With `chains`, each has a leading axis of them. A healthy kinetic temperature hovers around `temperature`.
         The friction is per step, as at a unit mass. A diagonal mass shows as NaN, and so does a tensor that has not
-        moved, and `noise_share` at temperature 0. SGLD has only that, which without a warm-up is measured by step 200.
+        moved, and `noise_share` at temperature 0. SGLD has only the shares, by step 200 if it has no warm-up.
 
         `peak_noise_share` is that of the worst direction found, over all tensors together. It is measured now and then.
         For up to 200 steps after sampling has begun or been resumed, it is only the largest `noise_share`.
