@@ -16,8 +16,7 @@ from torch import nn
 
 import qsgmc
 from qsgmc import SampleCollector, Samples
-from qsgmc.draws import chunks, tensor_file
-from qsgmc.integrations import state_file
+from qsgmc.draws import chunks, state_file, tensor_file
 
 
 class Run:
@@ -157,7 +156,7 @@ def test_format_2_still_opens_and_resumes(tmp_path):
 
 def test_a_trainers_checkpoint_of_the_draws_still_opens():
     run = Run()
-    run.collector.load_state_dict(state_file.read(FIXTURES / "samples-2" / "collector.safetensors"))
+    run.collector.load_state_dict(state_file.read(FIXTURES / "samples-2" / "collector.safetensors", 1))
     assert run.steps([2]).collector.samples["base"][0, :, 0].tolist() == [1, 1, 1, 2]
 
 

@@ -45,7 +45,7 @@ class MemoryChunk:
     def source(self, key: str) -> Hashable:
         return id(self.tensors[key]) if self.tensors[key].shape[1] == 1 else None
 
-    def read(self, key: str, dtype: torch.dtype | None = None) -> Tensor:
+    def read(self, key: str) -> Tensor:
         return self.tensors[key]
 
 
@@ -91,7 +91,7 @@ class LooseChunk:
         first = self.draws[0][key]
         return id(first) if all(draw[key] is first for draw in self.draws) else None
 
-    def read(self, key: str, dtype: torch.dtype | None = None) -> Tensor:
+    def read(self, key: str) -> Tensor:
         return self.draws[0][key][:, None] if self.source(key) else torch.stack([d[key] for d in self.draws], dim=1)
 
 

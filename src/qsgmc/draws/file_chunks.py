@@ -1,7 +1,7 @@
 """A run of draws in a file, which is named after the first of them.
 
-Its tensors are `(chain, draw, ...)` under the keys of the layout. One with a single draw stands for all. Its metadata
-has a CRC-32 of each; and for each key that it lacks, the start of an earlier chunk whose last draw stands for all.
+Its tensors are `(chain, draw, ...)` under the keys of the layout. One with a single draw stands for all. For each key
+that it lacks, its field `earlier` has the start of a chunk whose last draw stands for all.
 """
 
 import contextlib
@@ -13,11 +13,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from . import tensor_file
-from .layout import MANIFEST, Layout
+from .layout import MANIFEST, Layout, dtype_of
 
 _NAME = re.compile(r"(draws|kept)-(\d{12})\.safetensors")
 
@@ -43,21 +42,24 @@ class _Index(NamedTuple):
 @contextlib.contextmanager
 def _naming(path: Path) -> Iterator[None]:
     try:
-        yield
+        with tensor_file.blaming(path):
+            yield
     except FileNotFoundError:
         raise FileNotFoundError(
             f"{path} is gone, as when a running job drops old draws under max_samples; call Samples.load again"
         ) from None
-    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"{path} is damaged: {error}") from error
+    except ValueError as error:
+        raise ValueError(f"{error}. If its job has resumed since it was opened, call Samples.load again") from error
 
 
 def _read_index(path: Path, start: int) -> _Index:
-    entries, metadata = tensor_file.read_header(path)
-    if metadata["start"] != str(start):
+    entries, fields, checksums = tensor_file.read_header(path)
+    if checksums is None:
+        raise ValueError("it has no checksums")
+    if fields["start"] != str(start):
         raise ValueError("its name does not match its first draw")
-    count = int(metadata.get("count") or next(iter(entries.values())).shape[1])
-    return _Index(entries, json.loads(metadata["crc32"]), json.loads(metadata.get("earlier", "{}")), count)
+    count = int(fields.get("count") or next(iter(entries.values())).shape[1])
+    return _Index(entries, checksums, json.loads(fields.get("earlier", "{}")), count)
 
 
 @dataclass(frozen=True)
@@ -68,14 +70,16 @@ class FileChunk:
     # The starts of the chunks that it points to.
     needs: frozenset[int] = frozenset()
 
+    @property
+    def stop(self) -> int:
+        return self.start + self.count
+
     @classmethod
     def write(
         cls, folder: Path, start: int, count: int, own: dict[str, Tensor], earlier: dict[str, int]
     ) -> "FileChunk":
-        own = {key: tensor.contiguous() for key, tensor in own.items()}
-        sums = json.dumps({key: tensor_file.checksum(tensor) for key, tensor in own.items()})
-        metadata = {"start": str(start), "count": str(count), "crc32": sums, "earlier": json.dumps(earlier)}
-        tensor_file.write(path := chunk_path(folder, start), own, metadata)
+        path = chunk_path(folder, start)
+        tensor_file.write(path, own, {"start": start, "count": count, "earlier": earlier})
         return cls(path, start, count, frozenset(earlier.values()))
 
     @classmethod
@@ -83,8 +87,9 @@ class FileChunk:
         with _naming(path):
             entries, _, earlier, count = _read_index(path, start)
             for key, (_, shape) in layout.items():
-                allowed = [[shape[0], draws, *shape[1:]] for draws in (1, count)]
-                if not (0 <= earlier[key] < start if key in earlier else entries[key].shape in allowed):
+                code = tensor_file.code_of(dtype_of(layout, key))
+                allowed = [(code, [shape[0], draws, *shape[1:]]) for draws in (1, count)]
+                if not (0 <= earlier[key] < start if key in earlier else entries[key][:2] in allowed):
                     raise ValueError(f"its tensors do not match {MANIFEST}")
         return cls(path, start, count, frozenset(earlier.values()))
 
@@ -109,16 +114,10 @@ class FileChunk:
         is_still = key in self._index.earlier or self._index.entries[key].shape[1] == 1
         return (self.path.parent, self.holder(key)) if is_still else None
 
-    def read(self, key: str, dtype: torch.dtype) -> Tensor:
+    def read(self, key: str) -> Tensor:
         if (start := self.holder(key)) != self.start:
-            return self._holders[start].read(key, dtype)[:, -1:]
+            return self._holders[start].read(key)[:, -1:]
         with _naming(self.path):
-            tensor = tensor_file.read(self._present_path(), self._index.entries[key], dtype)
-            if tensor_file.checksum(tensor) != self._index.checksums[key] or tensor.shape[1] not in (
-                1,
-                self.count or tensor.shape[1],
-            ):
-                raise ValueError(
-                    f"{key} does not match its checksum. If its job has since resumed, call Samples.load again"
-                )
-        return tensor
+            if self._index.draws < self.count:
+                raise ValueError(f"it has fewer than {self.count} draws")
+            return tensor_file.read(self._present_path(), self._index.entries[key], self._index.checksums[key])

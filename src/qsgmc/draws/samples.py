@@ -10,13 +10,15 @@ import torch
 from torch import Tensor
 
 from ..common.checks import real
-from . import chain_state, chunks, export, layout
+from . import chunks, export, layout, state_file
 from .chunks import Chunk, MemoryChunk
 from .layout import DRAWS, STATS, Layout
 from .writer import ChunkWriter
 
 # A tensor that never changes is read as a view of its one value, if all of its draws would take more bytes.
 _MOST_COPIES = 2**30
+# The file from which `sample()` goes on. Its format 2 is format 1 in the common container.
+_RESUME, _RESUME_FORMAT = "resume.safetensors", 2
 
 
 class DrawBlock(NamedTuple):
@@ -94,7 +96,7 @@ class Samples(Mapping[str, Tensor]):
                 tensors = {key: tensors[key] for key, source in earlier.items() if source and source == sources[key]}
                 for key in keys:
                     if key not in tensors:
-                        found = chunk.read(key, layout.dtype_of(self._layout, key))
+                        found = chunk.read(key)
                         tensors[key] = found if sources[key] else found[:, within]
                 chains = slice(chain, chain + len(tensors[keys[0]]))
                 yield DrawBlock(chains, draws, tensors)
@@ -150,13 +152,13 @@ class Samples(Mapping[str, Tensor]):
             changing = {key: _shortened(self._read(key, start, stop)) for key in self._layout if key not in still}
             writer.write(start, stop - start, still | changing)
         if self._state is not None:  # last, since it must not be found without all of the draws
-            chain_state.write(folder, self._state)
+            state_file.write(folder / _RESUME, self._state, _RESUME_FORMAT)
 
     @classmethod
     def load(cls, directory: str | os.PathLike[str]) -> "Samples":
         """Open a folder written by `save` or by a collector, even one that was killed or is still running."""
         folder = Path(directory).absolute()
-        manifest, state = layout.read_manifest(folder), chain_state.read(folder)
+        manifest, state = layout.read_manifest(folder), _resume_state(folder)
         run = _ChunkSeries.newest(list(chunks.open_chunks(folder, manifest)), manifest["max_samples"])
         samples = cls._of(manifest["layout"], [run])
         samples._state = state
@@ -199,6 +201,13 @@ class Samples(Mapping[str, Tensor]):
         ]
         draws = ((key.removeprefix(DRAWS), self._read(key, 0, 1 if self._is_still(key) else count)) for key in keys)
         return export.summary(draws, chains, count, interval)
+
+
+def _resume_state(folder: Path) -> dict[str, Tensor] | None:
+    try:
+        return state_file.read(path, _RESUME_FORMAT) if (path := folder / _RESUME).exists() else None
+    except ValueError as error:
+        raise ValueError(f"{error}. Move it away to open the draws without it") from error
 
 
 def _shortened(draws: Tensor) -> Tensor:

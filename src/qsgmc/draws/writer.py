@@ -22,7 +22,7 @@ class ChunkWriter:
         if self._last is None or value.shape[1] != 1 or not key.startswith(DRAWS):
             return None
         if self._values is None:
-            return self._last.holder(key) if same_bits(self._last.read(key, value.dtype)[:, -1:], value) else None
+            return self._last.holder(key) if same_bits(self._last.read(key)[:, -1:], value) else None
         return self._holders[key] if key in self._values and same_bits(self._values[key], value) else None
 
     def write(self, start: int, count: int, tensors: dict[str, Tensor]) -> FileChunk:

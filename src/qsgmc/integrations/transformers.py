@@ -10,12 +10,13 @@ from torch import Tensor
 from transformers import Trainer, TrainerCallback
 
 from ..common.checks import warn
+from ..draws import state_file
 from ..draws.collector import sampler_inside
-from . import state_file
 from .collecting import CLIPPING, DECAY, DECAYED, Collecting, check_num_data
 
 __all__ = ["CollectSamples"]
-_FILE = "collector.safetensors"
+# Its format 2 is format 1 in the common container.
+_FILE, _FORMAT = "collector.safetensors", 2
 
 
 class CollectSamples(Collecting, TrainerCallback):
@@ -36,7 +37,7 @@ class CollectSamples(Collecting, TrainerCallback):
         if state.global_step:
             path = Path(checkpoint or Path(args.output_dir, f"checkpoint-{state.global_step}"), _FILE)
             if path.exists():
-                self._take_up(state_file.read(path))
+                self._take_up(state_file.read(path, _FORMAT))
             else:
                 warn(f"There is no {path}, so any draws from before this checkpoint are not among these.")
         with contextlib.suppress(AttributeError, TypeError):  # a stream
@@ -51,7 +52,7 @@ class CollectSamples(Collecting, TrainerCallback):
     def on_save(self, args: Any, state: Any, control: Any, **given: Any) -> None:
         folder, collected = Path(args.output_dir, f"checkpoint-{state.global_step}"), self._collected()
         if args.should_save and collected and folder.is_dir():
-            state_file.write(folder / _FILE, collected)
+            state_file.write(folder / _FILE, collected, _FORMAT)
 
     def on_train_end(self, args: Any, state: Any, control: Any, **given: Any) -> None:
         self._detach()

@@ -137,9 +137,7 @@ class FolderStore(Store):
             self._files[-1] = FileChunk.write(self.folder, last.start, self._written - last.start, own, earlier)
 
     def _head(self, chunk: FileChunk, layout: Layout) -> dict[str, Tensor]:
-        return {
-            key: chunk.read(key, manifests.dtype_of(layout, key))[:, : self._written - chunk.start] for key in layout
-        }
+        return {key: chunk.read(key)[:, : self._written - chunk.start] for key in layout}
 
     def newest(self) -> Draw:
         return self._newest

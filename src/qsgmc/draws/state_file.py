@@ -1,0 +1,77 @@
+"""Nested state in a tensor file, so that resuming unpickles nothing.
+
+It serves `sample()`, the Trainer's collector and a pruning run. Its fields are the `format` of that state, and its
+`tree`, in which each tensor stands as its name in the file.
+"""
+
+import json
+import zlib
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from ..common.checks import readable_format
+from . import tensor_file
+
+
+def _pack(value: object, tensors: dict[str, Tensor]) -> object:
+    """JSON for `value`. Whatever JSON lacks becomes an object with one key, its kind."""
+    if isinstance(value, Tensor):
+        name = str(len(tensors))
+        tensors[name] = value.detach().cpu()
+        return {"tensor": name}
+    if isinstance(value, dict):
+        return {"dict": [[key, _pack(item, tensors)] for key, item in value.items()]}
+    if isinstance(value, tuple):
+        return {"tuple": [_pack(item, tensors) for item in value]}
+    return [_pack(item, tensors) for item in value] if isinstance(value, list) else value
+
+
+def _unpack(packed: object, tensors: dict[str, Tensor]) -> object:
+    match packed:
+        case {"tensor": name}:
+            return tensors[name]
+        case {"dict": pairs}:
+            return {key: _unpack(item, tensors) for key, item in pairs}
+        case {"tuple": items}:
+            return tuple(_unpack(item, tensors) for item in items)
+        case list():
+            return [_unpack(item, tensors) for item in packed]
+    return packed
+
+
+def write(path: Path, state: object, version: int) -> None:
+    tensors: dict[str, Tensor] = {}
+    tree = _pack(state, tensors)
+    tensor_file.write(path, tensors, {"format": version, "tree": tree})
+
+
+def read(path: Path, newest: int) -> Any:
+    """`newest` is the last format of this kind of state that can be read."""
+    with tensor_file.blaming(path):
+        entries, fields, checksums = tensor_file.read_header(path)
+        version = int(fields.get("format") or fields.get("qsgmc_format") or 1)
+    readable_format(str(path), version, newest)
+    with tensor_file.blaming(path):
+        if checksums is None:
+            return _earlier({name: tensor_file.read(path, entry, None) for name, entry in entries.items()}, fields)
+        tensors = {name: tensor_file.read(path, entry, checksums[name]) for name, entry in entries.items()}
+        return _unpack(json.loads(fields["tree"]), tensors)
+
+
+def _earlier(tensors: dict[str, Tensor], fields: dict[str, str]) -> object:
+    """Before release 0.3.0, each kind of state had a container of its own."""
+    if "state" in fields:  # the Trainer's collector
+        state = json.loads(fields["state"])
+        is_whole = state["draws"] == {name: tensor_file.checksum(tensor) for name, tensor in tensors.items()}
+        state["draws"] = tuple((name, tensors[name]) for name in state["draws"])
+    else:  # a pruning run has a tree, and `sample()` has none
+        total = zlib.crc32(fields.get("tree", "").encode())
+        for name in sorted(tensors):
+            total = tensor_file.checksum(tensors[name], total)
+        is_whole = fields["crc32"] == str(total)
+        state = _unpack(json.loads(fields["tree"]), tensors) if "tree" in fields else tensors
+    if not is_whole:
+        raise ValueError("it does not match its checksum")
+    return state
