@@ -89,8 +89,8 @@ MUTANTS = {
     "kinetic_temperature leaves out num_data": ("health/readout.py", 'group["num_data"])', "1.0)", RULE),
     "a chunk is overwritten": (
         "draws/stores/folder.py",
-        "self._written)).exists():",
-        "self._written)) is None:",
+        "(self.folder, start)).exists():",
+        "(self.folder, start)) is None:",
         COLLECTOR,
     ),
     "a missing chunk passes": ("draws/stores/folder.py", "if held < count and", "if False and", COLLECTOR),

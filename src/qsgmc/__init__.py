@@ -8,6 +8,7 @@ from .chains import Chains
 from .common import legacy as _legacy
 from .common.checks import SamplerWarning
 from .draws.collector import SampleCollector
+from .draws.each_draw import each_draw
 from .draws.predict import predict, predict_draws
 from .draws.samples import Samples
 from .inference.sample import sample
@@ -32,6 +33,7 @@ __all__ = [
     "compact",
     "constraints",
     "densify",
+    "each_draw",
     "integrations",
     "mass",
     "predict",

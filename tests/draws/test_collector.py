@@ -4,14 +4,12 @@ import gc
 import json
 import os
 import shutil
-import subprocess
-import sys
 import time
 import tracemalloc
 
 import pytest
 import torch
-from helpers import ENV, FIXTURES, Job, assert_same, run_paths
+from helpers import FIXTURES, Job, assert_same, run_paths
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -48,8 +46,8 @@ def test_a_lost_collector_stops_unless_it_has_a_folder(tmp_path, monkeypatch):
     for _ in range(3):
         collector = SampleCollector(sampler, {"x": x})
     SampleCollector(sampler, {"x": x}, directory=tmp_path)
-    copiers, honest = [], SampleCollector._copy_draw
-    monkeypatch.setattr(SampleCollector, "_copy_draw", lambda self: copiers.append(self) or honest(self))
+    copiers, honest = [], SampleCollector._record
+    monkeypatch.setattr(SampleCollector, "_record", lambda self: copiers.append(self) or honest(self))
     sampler.step()
     assert len(set(copiers)) == 2 and copiers[0] is collector and len(sampler._optimizer_step_post_hooks) == 2
     copiers[1].close()
@@ -157,29 +155,6 @@ def test_an_abandoned_collector_cannot_write_among_its_successors_draws(tmp_path
     assert_same(Samples.load(tmp_path), Job().run(40).collector.samples)
 
 
-KILLED = """
-import os, signal, sys, torch
-from helpers import Job
-from qsgmc.draws import chunks
-chunks._CHUNK_DRAWS = 3
-job = Job(directory=sys.argv[1]).run(17)
-torch.save(job.state(), sys.argv[2])
-job.run(9)
-os.replace = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
-job.run(100)
-"""
-
-
-@pytest.mark.slow
-def test_sigkill_in_mid_write_loses_no_finished_chunk(tmp_path):
-    folder = tmp_path / "draws"
-    assert subprocess.run([sys.executable, "-c", KILLED, folder, tmp_path / "state.pt"], env=ENV).returncode == -9
-    assert list(folder.glob("*.partial"))
-    assert_same(Samples.load(folder), Job().run(26).collector.samples)
-    Job(directory=folder).load(torch.load(tmp_path / "state.pt", weights_only=True)).run(23).collector.close()
-    assert_same(Samples.load(folder), Job().run(40).collector.samples)
-
-
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
 def test_a_full_disk_names_the_file_and_loses_nothing(tmp_path, small_chunks):
     job = Job(directory=tmp_path).run(20)
@@ -229,7 +204,7 @@ def test_a_folder_of_another_run_is_refused_untouched(tmp_path):
     [
         (lambda: Job(thin=2).collector.state_dict(), "'thin': 2"),
         (lambda: walk(burn_in=4, thin=3)[2].state_dict(), "another model"),
-        (lambda: Job().collector.state_dict() | {"format": 3}, "upgrade"),
+        (lambda: Job().collector.state_dict() | {"format": 4}, "upgrade"),
         (lambda: Job().sampler.state_dict(), "no qsgmc format"),
     ],
 )

@@ -228,3 +228,83 @@ def test_a_scripted_model_predicts_as_the_plain_one(script, update_bn):
     else:
         torch.testing.assert_close(predict_draws(scripted, samples, inputs), predict_draws(model, samples, inputs))
     assert_same(dict(scripted.state_dict()), dict(model.state_dict()))
+
+
+@pytest.mark.parametrize("count", [3, 30])
+def test_a_transform_that_runs_the_model_has_the_same_draw(count):
+    model, inputs = MODELS["plain"](), torch.randn(4, 3)
+    samples = draws_of(model, count=count)
+    found = predict_draws(model, samples, inputs, transform=lambda y: y + model(2 * inputs))
+    torch.testing.assert_close(found, by_hand(model, samples, lambda m: m(inputs) + m(2 * inputs)))
+
+
+class Slope(nn.Linear):
+    """The derivative of `sin(w x + b)`, as a physics-informed network takes it."""
+
+    def forward(self, x):
+        x = x.detach().requires_grad_()
+        return torch.autograd.grad(super().forward(x).sin().sum(), x, create_graph=True)[0]
+
+
+@pytest.mark.parametrize("count", [3, 30])
+def test_derivatives_in_the_model_the_transform_or_a_function(count):
+    samples, x = draws_of(Slope(1, 1), count=count), torch.randn(4, 1, requires_grad=True)
+    w, b = samples["weight"], samples["bias"][..., None]
+    known = w * (w * x.detach() + b).cos()
+
+    def slope(y):
+        return torch.autograd.grad(y.sin().sum(), x)[0]
+
+    for found in (
+        predict_draws(Slope(1, 1), samples, x),
+        predict_draws(nn.Linear(1, 1), samples, x, transform=slope),
+        predict_draws(lambda values, x: slope(x * values["weight"] + values["bias"]), samples, x),
+    ):
+        torch.testing.assert_close(found, known)
+        assert not found.requires_grad
+
+
+def test_a_derived_value_is_passed_over_but_not_a_weight_that_the_model_lacks():
+    model, inputs = nn.Linear(3, 2), torch.randn(4, 3)
+    draws = dict(draws_of(model))
+    found = predict_draws(model, draws | {"norm": draws["bias"].abs()}, inputs)
+    torch.testing.assert_close(found, predict_draws(model, draws, inputs))
+    for other, names in (
+        (model, {"weight": "weight", "bais": "bias"}),
+        (model, {"weight": "weight", "bias": "bias", "head.bias": "bias"}),
+        (nn.Linear(3, 2, bias=False), {"weight": "weight", "bias": "bias"}),
+    ):
+        with pytest.raises(ValueError, match="but the model has only"):
+            predict(other, {name: draws[source] for name, source in names.items()}, inputs)
+
+
+def test_a_function_gets_each_draw_and_the_inputs_as_they_are():
+    samples, x = Samples({"a": torch.randn(2, 30), "b": torch.randn(2, 30, 3)}), torch.randn(10, 3)
+    known = samples["a"][..., None] + samples["b"] @ x.T
+    found = predict_draws(lambda values, pair: values["a"] + pair[0] @ values["b"] * pair[1], samples, (x, 1))
+    torch.testing.assert_close(found, known)
+    loader = DataLoader(TensorDataset(x, x), batch_size=4)
+    mean, std = predict(lambda values, x: values["a"].item() + x @ values["b"], samples, loader, transform=torch.abs)
+    torch.testing.assert_close((mean, std), (known.abs().mean((0, 1)), known.abs().std((0, 1), correction=0)))
+    with pytest.raises(TypeError, match="update_bn needs a module"):
+        predict(lambda *_: x, samples, x, update_bn=x)
+
+
+@pytest.mark.parametrize("noise", [lambda: torch.randn(()), lambda: np.random.default_rng().normal()])
+def test_a_random_function_has_its_own_noise_for_each_draw(noise):
+    found = predict_draws(lambda values, _: 0 * values["a"] + noise(), {"a": torch.randn(1, 19)}, None)
+    assert len(found.unique()) == 19
+
+
+def test_arviz_gets_predictions_data_and_labels():
+    samples, y = Samples({"effect": torch.randn(2, 50, 3)}), torch.tensor([1, 0, 1])
+    predicted = samples["effect"].gt(0).long()
+    labels = {"coords": {"school": ["a", "b", "c"]}, "dims": {"effect": ["school"], "y": ["school"]}}
+    data = samples.to_arviz(posterior_predictive={"y": predicted}, observed_data={"y": y}, **labels)
+    assert data.posterior["effect"].sel(school="b").values.tolist() == samples["effect"][..., 1].tolist()
+    assert data.posterior_predictive["y"].sel(school="c").values.tolist() == predicted[..., 2].tolist()
+    assert data.observed_data["y"].sel(school="b").item() == 0
+    with pytest.raises(ValueError, match=r"posterior_predictive\['y'\] needs .* \(2, 50\)"):
+        samples.to_arviz(posterior_predictive={"y": predicted[0]})
+    with pytest.raises(ValueError, match=r"dims names \['efect'\]"):
+        samples.to_arviz(dims={"efect": ["school"]})

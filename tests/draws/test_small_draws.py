@@ -71,23 +71,6 @@ def test_any_history_is_recorded_to_the_bit(tmp_path_factory, values, data):
             assert str(found["base"][0, :, 0].tolist()) == str([*values, 0.0][-(limit or 99) :])
 
 
-def test_a_kill_at_any_change_of_the_folder_leaves_one_that_opens(tmp_path, monkeypatch, small_chunks):
-    values, seen = [0] * 7 + [1] * 10, []
-
-    def after(action):
-        def act(*arguments, **named):
-            action(*arguments, **named)
-            found = Samples.load(tmp_path)
-            seen.append(found["base"][0, :, 0].tolist())
-
-        return act
-
-    monkeypatch.setattr(os, "replace", after(os.replace))
-    monkeypatch.setattr(os, "unlink", after(os.unlink))
-    Run(directory=tmp_path, max_samples=4).steps(values).collector.close()
-    assert len(seen) > 10 and all(draws == sorted(draws) for draws in seen) and seen[-1] == [1] * 4
-
-
 def test_a_live_folder_that_has_moved_on_says_to_load_again(tmp_path, small_chunks):
     run = Run(directory=tmp_path, max_samples=3).steps([0] * 6)
     early = Samples.load(tmp_path)

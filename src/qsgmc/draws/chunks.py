@@ -26,12 +26,20 @@ def draws_per_chunk(size: int) -> int:
     return max(1, min(CHUNK_BYTES // max(size, 1), _CHUNK_DRAWS))
 
 
+def as_integers(tensor: Tensor, widest: int = 8) -> Tensor:
+    """The bits of `tensor`, in words of up to `widest` bytes."""
+    plain = (torch.view_as_real(tensor.resolve_conj()).flatten() if tensor.is_complex() else tensor).resolve_neg()
+    if plain.element_size() > widest:
+        plain = plain.contiguous().view(-1)
+        plain = plain.as_strided(plain.shape, [1])
+    return plain.view(_INTEGERS[min(plain.element_size(), widest)])
+
+
 def same_bits(first: Tensor, second: Tensor) -> bool:
     """Unlike `==`, it tells 0 from -0, and finds NaN equal to itself."""
     if first is second or first.dtype is not second.dtype or first.shape != second.shape:
         return first is second
-    plain = [torch.view_as_real(each.resolve_conj()) if each.is_complex() else each for each in (first, second)]
-    return torch.equal(*(each.resolve_neg().view(_INTEGERS[each.element_size()]) for each in plain))
+    return torch.equal(as_integers(first), as_integers(second))
 
 
 @dataclass(frozen=True)
@@ -111,8 +119,14 @@ def split(joined: dict[str, Tensor], count: int) -> list[Draw]:
 
 
 def open_chunks(folder: Path, manifest: Manifest, before: float = math.inf) -> list[FileChunk]:
-    """The chunks that start before draw `before`, checked to follow one another."""
-    chunks = [FileChunk.open(path, start, manifest["layout"]) for start, path in chunk_files(folder) if start < before]
+    """The chunks that hold the last `max_samples` draws before draw `before`, checked to follow one another."""
+    chunks: list[FileChunk] = []
+    for start, path in reversed(chunk_files(folder)):
+        if chunks and min(chunks[0].stop, before) - chunks[-1].start >= (manifest["max_samples"] or math.inf):
+            break
+        if start < before:
+            chunks.append(FileChunk.open(path, start, manifest["layout"]))
+    chunks.reverse()
     expected = chunks[0].start if chunks and manifest["max_samples"] else 0
     for chunk in chunks:
         if chunk.start != expected:

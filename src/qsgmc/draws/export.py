@@ -3,7 +3,7 @@
 import importlib
 import itertools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -26,28 +26,47 @@ def _imported(name: str) -> ModuleType:
         raise ImportError(f'this needs {name}: install qsgmc\'s "arviz" extra, or run `pip install {name}`') from error
 
 
-def _arrays(tensors: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
-    return {name: (t.float() if t.dtype is torch.bfloat16 else t).numpy() for name, t in tensors.items()}
+def _array(values: Any) -> np.ndarray:
+    if not isinstance(values, Tensor):
+        return np.asarray(values)
+    return (values.float() if values.dtype is torch.bfloat16 else values).numpy(force=True)
 
 
-def checked_likelihood(given: Mapping[str, Tensor] | None, size: tuple[int, int]) -> dict[str, Tensor]:
+def group(title: str, given: Mapping[str, Tensor] | None, size: tuple[int, ...] = ()) -> dict[str, np.ndarray]:
+    """`size` is how each shape must start."""
     if given is not None and not isinstance(given, Mapping):
-        raise TypeError(f'log_likelihood must be a dict of tensors, such as {{"y": ...}}, got {type(given).__name__}')
-    found = {name: torch.as_tensor(value).detach().cpu().double() for name, value in (given or {}).items()}
-    for name, value in found.items():
-        if value.shape[:2] != size or value.ndim < 3:
+        raise TypeError(f'{title} must be a dict of tensors, such as {{"y": ...}}, got {type(given).__name__}')
+    found = {name: _array(values) for name, values in (given or {}).items()}
+    for name, values in found.items():
+        if values.shape[: len(size)] != size:
             raise ValueError(
-                f"log_likelihood[{name!r}] needs the shape (chain, draw, observation), starting with {size}; "
-                f"got {tuple(value.shape)}"
+                f"{title}[{name!r}] needs the shape (chain, draw, ...), starting with {size}; got {values.shape}"
             )
     return found
 
 
-def to_arviz(draws: Mapping[str, Tensor], stats: Mapping[str, Tensor], likelihood: Mapping[str, Tensor]) -> Foreign:
-    arviz, given = _imported("arviz"), {"posterior": draws, "sample_stats": stats, "log_likelihood": likelihood}
-    groups = {name: _arrays(tensors) for name, tensors in given.items() if tensors}
+def likelihood(given: Mapping[str, Tensor] | None, size: tuple[int, int]) -> dict[str, np.ndarray]:
+    found = group("log_likelihood", given, size)
+    for name, values in found.items():
+        if values.ndim < 3:
+            raise ValueError(f"log_likelihood[{name!r}] needs an axis of observations, starting with {size} before it")
+    return {name: values.astype(np.float64) for name, values in found.items()}
+
+
+def to_arviz(
+    given: Mapping[str, Mapping[str, Any]], coords: Mapping[str, Iterable[object]], dims: Mapping[str, Sequence[str]]
+) -> Foreign:
+    arviz = _imported("arviz")
+    groups = {title: {name: _array(values) for name, values in each.items()} for title, each in given.items() if each}
+    if unknown := [name for name in dims if not any(name in each for each in groups.values())]:
+        raise ValueError(f"dims names {unknown}, which neither the draws nor any other group holds")
+    labels: dict[str, object] = {
+        "coords": {axis: _array(each) if isinstance(each, Tensor) else each for axis, each in coords.items()},
+        "dims": {name: [axes] if isinstance(axes, str) else list(axes) for name, axes in dims.items()},
+    }
     # ArviZ 0.x takes the 1.x form too, and silently builds the wrong data from it.
-    return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+    is_old = arviz.__version__.startswith("0.")
+    return arviz.from_dict(**groups, **labels) if is_old else arviz.from_dict(groups, **labels)
 
 
 def _columns(draws: Tensor, count: int, shares: tuple[float, float]) -> np.ndarray:

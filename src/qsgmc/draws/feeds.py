@@ -1,10 +1,10 @@
-"""The inputs of a prediction, as batches of arguments."""
+"""The inputs of a prediction, as batches."""
 
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 from torch.utils.data import DataLoader
 
@@ -22,16 +22,22 @@ class Call(NamedTuple):
         return cls(inputs if isinstance(inputs, tuple) else (inputs,), {})
 
 
-def calls(inputs: object, device: torch.device) -> Iterator[Call]:
-    """One for each batch of a DataLoader, moved to `device`; and one for anything else, as it is."""
+def call(model: nn.Module, inputs: object) -> object:
+    args, kwargs = Call.of(inputs)
+    return model(*args, **kwargs)
+
+
+def batches(inputs: object, device: torch.device | None) -> Iterator[object]:
+    """Each batch of a DataLoader, moved to `device`; or anything else, as it is."""
     if not isinstance(inputs, DataLoader):
-        yield Call.of(inputs)
+        yield inputs
         return
     is_empty = True
     for batch in inputs:
         is_empty, batch = False, batch[0] if isinstance(batch, list | tuple) else batch
-        args, kwargs = Call.of(batch)
-        yield Call(*tree_map_only(Tensor, lambda tensor: tensor.to(device), (args, kwargs)))
+        yield tree_map_only(
+            Tensor, lambda tensor: tensor.to(device), dict(batch) if isinstance(batch, Mapping) else batch
+        )
     if is_empty:
         raise ValueError("the DataLoader gave no batch")
 

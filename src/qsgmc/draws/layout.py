@@ -1,6 +1,7 @@
 """The names, dtypes and shapes of a draw, and the file `samples.json` that holds them in a folder."""
 
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TypedDict, cast
 
@@ -12,7 +13,7 @@ from . import tensor_file
 
 # Format 1 has all draws of all tensors in every chunk.
 FORMAT = 2
-MANIFEST = "samples.json"
+MANIFEST, LOCK = "samples.json", "writer.lock"
 DRAWS, STATS = "draws/", "stats/"
 
 # For each key: the dtype's name, and the shape of one draw, chains first.
@@ -36,6 +37,29 @@ def without_stats(layout: Layout) -> Layout:
     return {key: entry for key, entry in layout.items() if key.startswith(DRAWS)}
 
 
+def some_of(items: list[str], separator: str = ", ") -> str:
+    """For a message, since a model may have thousands of tensors."""
+    return separator.join(items[:3]) + (f"{separator}and {len(items) - 3} more" if len(items) > 3 else "")
+
+
+def misfit(stored: Layout, model: Layout) -> str:
+    """Why draws of `model` cannot follow those that are `stored`, or nothing.
+
+    Frameworks reload half-precision weights as float32. Their draws are then rounded like the earlier ones.
+    """
+    stored, model, found = without_stats(stored), without_stats(model), []
+    for key in stored | model:
+        name = repr(key.removeprefix(DRAWS))
+        if key not in stored or key not in model:
+            found.append(f"{name} is only in the {'draws' if key in stored else 'model'}")
+            continue
+        (dtype, shape), (own_dtype, own_shape) = stored[key], model[key]
+        is_widened = dtype in ("bfloat16", "float16") and own_dtype == "float32"
+        if shape != own_shape or (dtype != own_dtype and not is_widened):
+            found.append(f"{name} is {dtype} {shape} in the draws, but {own_dtype} {own_shape} in the model")
+    return some_of(found, "; ")
+
+
 def dtype_of(layout: Layout, key: str) -> torch.dtype:
     return getattr(torch, layout[key][0])
 
@@ -55,7 +79,6 @@ def check_storable(layout: Layout) -> None:
 
 
 def write_manifest(folder: Path, layout: Layout, run: int | None = None, max_samples: int | None = None) -> None:
-    folder.mkdir(parents=True, exist_ok=True)
     write_json(folder / MANIFEST, {"format": FORMAT, "run": run, "max_samples": max_samples, "layout": layout})
 
 
@@ -72,5 +95,15 @@ def read_manifest(folder: Path) -> Manifest:
     return manifest
 
 
+def _contents(folder: Path) -> Iterator[str]:
+    """Without what a writer leaves behind that has written nothing whole."""
+    names = (path.name for path in folder.iterdir()) if folder.exists() else ()
+    return (name for name in names if name != LOCK and not name.endswith((f".json{PARTIAL}", f".safetensors{PARTIAL}")))
+
+
 def is_unused(folder: Path) -> bool:
-    return not folder.exists() or all(path.name == MANIFEST + PARTIAL for path in folder.iterdir())
+    return not any(_contents(folder))
+
+
+def holds_no_draws(folder: Path) -> bool:
+    return all(name == MANIFEST for name in _contents(folder))

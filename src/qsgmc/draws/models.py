@@ -6,6 +6,9 @@ from torch import Tensor, nn
 
 from ..chains import STACKED, Chains
 from ..common.distributed import whole
+from .layout import DRAWS, Layout, layout_of
+
+Model = nn.Module | Mapping[str, Tensor]
 
 
 def unwrap(model: nn.Module) -> nn.Module:
@@ -35,7 +38,29 @@ def named_tensors(model: nn.Module) -> dict[str, Tensor]:
     return tensors
 
 
-def chain_tensors(model: nn.Module) -> list[Tensor]:
+def draw_tensors(model: Model) -> dict[str, Tensor]:
+    """By their keys in a draw."""
+    tensors = named_tensors(model) if isinstance(model, nn.Module) else model
+    if not tensors or not all(isinstance(name, str) and isinstance(t, Tensor) for name, t in tensors.items()):
+        raise TypeError("model must hold at least one tensor, and nothing but tensors named by strings")
+    return {DRAWS + plain_name(name): tensor for name, tensor in tensors.items()}
+
+
+def draw_layout(model: Model, tensors: dict[str, Tensor], chains: int | None, sampled: list[Tensor]) -> Layout:
+    """`tensors` are its `draw_tensors`. Those without an axis of chains get one."""
+    if chains is None:
+        with_axis = []
+    elif isinstance(model, nn.Module):
+        with_axis = sampled + _chain_tensors(model)
+    else:
+        with_axis = [tensor for tensor in tensors.values() if tensor.shape[:1] == (chains,)]
+    has_axis, layout = set(map(id, with_axis)), {}
+    for key, (dtype, shape) in layout_of(tensors).items():
+        layout[key] = dtype, shape if id(tensors[key]) in has_axis else (chains or 1, *shape)
+    return layout
+
+
+def _chain_tensors(model: nn.Module) -> list[Tensor]:
     """The tensors that have a leading axis of chains, whether or not they are sampled."""
     stacks = [module for module in model.modules() if isinstance(module, Chains)]
     return [tensor for stack in stacks for tensor in (*stack.parameters(), *stack.buffers())]

@@ -1,7 +1,7 @@
 """A model's outputs under every draw, and their mean and spread."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,12 +10,12 @@ from tqdm.auto import tqdm
 
 from ..common.precision import widest
 from . import feeds
-from .feeds import Call
-from .models import unwrap
-from .runner import Runner, Values, unstacked
-from .samples import DrawBlock, Samples, each_block, shapes_of, size_of
+from .module_runner import ModuleRunner
+from .runner import FunctionRunner, Runner, Values, unchanged
+from .samples import DrawBlock, each_block, size_of, with_draws
 from .verdict import Witness
 
+Predictor = nn.Module | Callable[[Values, Any], object]
 Transform = Callable[..., Tensor]
 # Seconds of work before a progress bar shows.
 _QUIET = 3.0
@@ -32,24 +32,25 @@ class _Outputs(NamedTuple):
 class _Job:
     def __init__(
         self,
-        model: nn.Module,
+        model: Predictor,
         samples: Mapping[str, Tensor],
         inputs: object,
         transform: Transform | None,
         update_bn: object,
     ) -> None:
-        self.samples = samples if isinstance(samples, Samples) else Samples(samples)
-        self._runner, self._inputs, self._transform, self._data = Runner(unwrap(model)), inputs, transform, update_bn
-        if not isinstance(update_bn, DataLoader | Tensor | tuple | Mapping | None):
-            raise TypeError(f"update_bn must be training inputs, or a DataLoader of them, got {update_bn!r}")
-        if 0 in size_of(self.samples):
-            raise ValueError("there are no draws to predict from; has the chain run past burn_in + thin steps?")
-        for name, shape in shapes_of(self.samples).items():
-            if name not in (tensors := self._runner.tensors):
-                raise ValueError(f"the draws hold {name!r}, but the model has only {list(tensors)}")
-            if shape != tensors[name].shape:
-                shapes = f"{shape} in a draw, but {tuple(tensors[name].shape)} in the model"
-                raise ValueError(f"{name!r} has shape {shapes}; predict needs the model of one chain")
+        self.samples, self._inputs, self._transform = with_draws(samples), inputs, transform
+        if isinstance(model, nn.Module):
+            self._runner: Runner = (runner := ModuleRunner(model, update_bn))
+            self._names = runner.names_among(self.samples)
+        elif not callable(model):
+            raise TypeError(f"model must be a module or a function(values, inputs), got {type(model).__name__}")
+        elif update_bn is not None:
+            raise TypeError("update_bn needs a module, since a function has no BatchNorm layers to reach")
+        else:
+            self._runner, self._names = FunctionRunner(model, inputs), list(self.samples)
+        if update_bn is not None:
+            self._runner.together = 1
+        self._needs_gradients = False
         # By name: a tensor of the draws that stands still, the chain, and its copy for the model.
         self._still: dict[str, tuple[Tensor, int, Tensor]] = {}
         # By chain and draw, so that all batches get the same.
@@ -59,9 +60,11 @@ class _Job:
         """Batches are outermost, since a second pass over a shuffled loader would give other ones."""
         (chains, draws), batches = size_of(self.samples), feeds.count(self._inputs)
         bar = tqdm(total=batches and batches * chains * draws, desc="predict", delay=_QUIET, leave=False)
-        witness, calls = Witness(chains, draws, batches), feeds.calls(self._inputs, self._runner.device)
+        witness = Witness(chains, draws, batches)
         with torch.no_grad(), self._runner, bar:
-            found = [reduce(self._outputs(call, bar, witness)) for call in calls]
+            found = [
+                reduce(self._outputs(batch, bar, witness)) for batch in feeds.batches(self._inputs, self._runner.device)
+            ]
         witness.judge()
         if not isinstance(self._inputs, DataLoader):
             return list(found[0])
@@ -70,44 +73,67 @@ class _Job:
             raise ValueError(f"the outputs of the batches must differ only in their first axis, got {sorted(shapes)}")
         return [torch.cat(parts, axis) for parts in zip(*found, strict=True)]
 
-    def _outputs(self, call: Call, bar: tqdm, witness: Witness) -> Iterator[_Outputs]:
-        for block in each_block(self.samples):
+    def _outputs(self, batch: object, bar: tqdm, witness: Witness) -> Iterator[_Outputs]:
+        for block in each_block(self.samples, self._names):
             for chain in range(block.chains.start, block.chains.stop):
                 first = block.draws.start
                 while first < block.draws.stop:
-                    values = self._some(block, chain, first, call)
+                    values = self._some(block, chain, first, batch)
                     witness.note(chain, first, values)
                     yield _Outputs(chain, first, values)
                     first += len(values)
                     bar.update(len(values))
 
-    def _some(self, block: DrawBlock, chain: int, first: int, call: Call) -> Tensor:
-        runner, row, start = self._runner, chain - block.chains.start, first - block.draws.start
-        count = min(runner.together or 1, block.draws.stop - first)
+    def _some(self, block: DrawBlock, chain: int, first: int, batch: object) -> Tensor:
+        """The outputs of one draw or of several, from `first` on."""
+        runner, left = self._runner, block.draws.stop - first
+        count = min(runner.together or 1, left)
+        shared, stacked = self._copies(block, chain, first, count)
+        if runner.together is None and stacked and left > 8:
+            runner.try_together(shared, stacked, batch)
+        if count > 1 and stacked:
+            found = runner.many(shared, stacked, batch)
+            if self._transform is None:
+                return _tensor(found)
+            if (outputs := runner.transformed(found, count, self._transform)) is not None:
+                return torch.stack(list(map(_tensor, outputs)))
+            runner.together = 1
+            return self._some(block, chain, first, batch)
+        values = shared | {name: value[0] for name, value in stacked.items()}
+        try:
+            return self._one(values, (chain, first), batch)[None]
+        except RuntimeError as error:
+            if self._needs_gradients or "require grad" not in str(error):
+                raise
+        # It takes derivatives on its way, as a physics-informed network does.
+        self._needs_gradients, runner.together = True, 1
+        return self._some(block, chain, first, batch)
+
+    def _copies(self, block: DrawBlock, chain: int, first: int, count: int) -> tuple[Values, Values]:
+        """Of the tensors that stand still, and of `count` draws of the others."""
+        row, start = chain - block.chains.start, first - block.draws.start
         shared, stacked = {}, {}
         for name, draws in block.tensors.items():
             if draws.shape[1] > 1:
-                stacked[name] = draws[row, start : start + count].to(runner.tensors[name], copy=True)
+                stacked[name] = self._runner.copy(name, draws[row, start : start + count])
                 continue
             if (held := self._still.get(name)) is None or held[0] is not draws or held[1] != chain:
-                held = self._still[name] = draws, chain, draws[row, 0].to(runner.tensors[name], copy=True)
+                held = self._still[name] = draws, chain, self._runner.copy(name, draws[row, 0])
             shared[name] = held[2]
-        if runner.together is None and stacked and self._data is None and block.draws.stop - first > 8:
-            runner.try_together(shared, stacked, call)
-        if count > 1 and stacked:
-            found = runner.many(shared, stacked, call)
-            if self._transform is None:
-                return _tensor(found)
-            with runner.as_left():
-                return torch.stack([_tensor(self._transform(each)) for each in unstacked(found, count)])
-        values = shared | {name: value[0] for name, value in stacked.items()}
-        if self._data is not None:
-            if (chain, first) not in self._statistics:
-                self._statistics[chain, first] = runner.fresh_statistics(values, self._data)
-            values |= self._statistics[chain, first]
-        found = runner.one(values, call)
-        with runner.as_left():
-            return _tensor(found if self._transform is None else self._transform(found))[None]
+        return shared, stacked
+
+    def _one(self, values: Values, draw: tuple[int, int], batch: object) -> Tensor:
+        runner = self._runner
+        if self._needs_gradients:
+            values = {
+                name: value.detach().requires_grad_(runner.is_trained(name, value)) for name, value in values.items()
+            }
+        with torch.set_grad_enabled(self._needs_gradients):
+            if isinstance(runner, ModuleRunner) and runner.update_bn is not None:
+                if draw not in self._statistics:
+                    self._statistics[draw] = runner.fresh_statistics(values)
+                values = values | self._statistics[draw]
+            return _tensor(runner.one(values, batch, self._transform or unchanged)).detach()
 
 
 def _tensor(output: object) -> Tensor:
@@ -135,7 +161,7 @@ def _moments(outputs: Iterator[_Outputs]) -> tuple[Tensor, Tensor]:
 
 
 def predict(
-    model: nn.Module,
+    model: Predictor,
     samples: Mapping[str, Tensor],
     inputs: object,
     *,
@@ -147,8 +173,10 @@ def predict(
     The model is left as it was. From 20 draws in a chain on, it warns if the run was too short for these outputs.
 
     Args:
+        model: A module, or a `function(values, inputs)` of one draw's dict, which gets `inputs` as they are.
         inputs: A tuple is passed as positional arguments, and a mapping as keywords. A DataLoader's batches are moved
             to the model's device, and their outputs joined. Of a batch that is a list or tuple, the first part is used.
+        transform: It sees one draw's output at a time. If it runs the model, that has the same draw.
         update_bn: Training inputs, in one of those forms. Each draw's BatchNorm statistics are worked out anew on them.
     """
     mean, std = _Job(model, samples, inputs, transform, update_bn).over_batches(_moments, 0)
@@ -156,7 +184,7 @@ def predict(
 
 
 def predict_draws(
-    model: nn.Module,
+    model: Predictor,
     samples: Mapping[str, Tensor],
     inputs: object,
     *,

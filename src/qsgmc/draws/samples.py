@@ -1,7 +1,8 @@
 """Draws by name, in memory or read lazily from a folder."""
 
+import contextlib
 import os
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from torch import Tensor
 from ..common.checks import real
 from . import chunks, export, layout, state_file
 from .chunks import Chunk, MemoryChunk
+from .file_chunks import chunk_files
 from .layout import DRAWS, STATS, Layout
 from .writer import ChunkWriter
 
@@ -115,7 +117,7 @@ class Samples(Mapping[str, Tensor]):
 
     def __getitem__(self, name: str) -> Tensor:
         if name not in self:
-            raise KeyError(f"there are no draws of {name!r}; the names are {list(self)}")
+            raise KeyError(f"there are no draws of {name!r}; the names are {layout.some_of(list(map(repr, self)))}")
         key, count = DRAWS + name, self._size[1]
         if count * layout.sizes_of({key: self._layout[key]})[key] > _MOST_COPIES and self._is_still(key):
             return (value := self._read(key, 0, 1)).expand(-1, count, *value.shape[2:])
@@ -139,20 +141,30 @@ class Samples(Mapping[str, Tensor]):
 
     def save(self, directory: str | os.PathLike[str]) -> None:
         """Write the draws to a new or empty folder."""
-        folder, total = Path(directory), self._size[1]
+        folder = Path(directory)
         if not layout.is_unused(folder):
             raise FileExistsError(f"{folder} is not empty; the draws need a new or empty folder")
         layout.check_storable(self._layout)
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            self._write_chunks(folder)
+            if self._state is not None:
+                state_file.write(folder / _RESUME, self._state, _RESUME_FORMAT)
+            layout.write_manifest(folder, self._layout)  # last, so that the folder opens only with all of the draws
+        except BaseException:
+            with contextlib.suppress(OSError):  # leave it free for another try
+                for path in (folder / layout.MANIFEST, folder / _RESUME, *dict(chunk_files(folder)).values()):
+                    path.unlink(missing_ok=True)
+            raise
+
+    def _write_chunks(self, folder: Path) -> None:
         still = {key: self._read(key, 0, 1) for key in self._layout if self._is_still(key)}
         size = chunks.draws_per_chunk(sum(n for key, n in layout.sizes_of(self._layout).items() if key not in still))
-        layout.write_manifest(folder, self._layout)
-        writer = ChunkWriter(folder)
+        writer, total = ChunkWriter(folder), self._size[1]
         for start in range(0, total, size):
             stop = min(start + size, total)
             changing = {key: _shortened(self._read(key, start, stop)) for key in self._layout if key not in still}
-            writer.write(start, stop - start, still | changing)
-        if self._state is not None:  # last, since it must not be found without all of the draws
-            state_file.write(folder / _RESUME, self._state, _RESUME_FORMAT)
+            writer = writer.write(stop - start, still | changing)
 
     @classmethod
     def load(cls, directory: str | os.PathLike[str]) -> "Samples":
@@ -174,8 +186,10 @@ class Samples(Mapping[str, Tensor]):
             raise ValueError(f"the runs must have equally many draws, got {[run._size[1] for run in runs]}")
         entries = [{key: (dtype, shape[1:]) for key, (dtype, shape) in run._layout.items()} for run in runs]
         for other in entries[1:]:
-            if layout.without_stats(other) != layout.without_stats(entries[0]):
-                raise ValueError(f"the runs must have the same names, shapes and dtypes, got {entries[0]} and {other}")
+            keys = [key for key in layout.without_stats(entries[0] | other) if entries[0].get(key) != other.get(key)]
+            if keys:
+                found = [f"{key.removeprefix(DRAWS)!r} as {entries[0].get(key)} and {other.get(key)}" for key in keys]
+                raise ValueError(f"the runs must have the same names, shapes and dtypes, got {layout.some_of(found)}")
         chains = sum(run._size[0] for run in runs)
         joined = {
             key: (dtype, (chains, *shape))
@@ -184,12 +198,32 @@ class Samples(Mapping[str, Tensor]):
         }
         return cls._of(joined, [part for run in runs for part in run._runs])
 
-    def to_arviz(self, log_likelihood: Mapping[str, Tensor] | None = None) -> export.Foreign:
+    def to_arviz(
+        self,
+        log_likelihood: Mapping[str, Tensor] | None = None,
+        *,
+        posterior_predictive: Mapping[str, Tensor] | None = None,
+        observed_data: Mapping[str, Tensor] | None = None,
+        coords: Mapping[str, Iterable[object]] | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+    ) -> export.Foreign:
         """The draws as ArviZ's `posterior` group, and `stats` as its `sample_stats`. Needs the `arviz` extra.
 
-        `log_likelihood` holds tensors of shape `(chain, draw, observation)`, as `arviz.loo` needs them.
+        Args:
+            log_likelihood: Tensors of shape `(chain, draw, observation)`, as `arviz.loo` needs them.
+            posterior_predictive: Tensors of shape `(chain, draw, ...)`, such as `predict_draws` gives.
+            observed_data: The data, under the names that those two use.
+            coords: For the name of an axis, the labels along it.
+            dims: For the name of a variable, the names of its axes after chain and draw.
         """
-        return export.to_arviz(self, self.stats, export.checked_likelihood(log_likelihood, self._size))
+        groups = {
+            "posterior": self,
+            "sample_stats": self.stats,
+            "log_likelihood": export.likelihood(log_likelihood, self._size),
+            "posterior_predictive": export.group("posterior_predictive", posterior_predictive, self._size),
+            "observed_data": export.group("observed_data", observed_data),
+        }
+        return export.to_arviz(groups, coords or {}, dims or {})
 
     def summary(self, interval: float = 0.9) -> export.Foreign:
         """A pandas table with a row for each value: mean, sd, the central `interval`, ESS and R-hat."""
@@ -239,7 +273,14 @@ def shapes_of(samples: Samples) -> dict[str, tuple[int, ...]]:
     return {name: samples._layout[DRAWS + name][1][1:] for name in samples}
 
 
-def each_block(samples: Samples) -> Iterator[DrawBlock]:
-    """All draws by name, with one chunk in memory at a time."""
-    for part in samples._parts([DRAWS + name for name in samples], 0, samples._size[1]):
+def with_draws(samples: Mapping[str, Tensor]) -> Samples:
+    found = samples if isinstance(samples, Samples) else Samples(samples)
+    if 0 in found._size:
+        raise ValueError("there are no draws to predict from; has the chain run past burn_in + thin steps?")
+    return found
+
+
+def each_block(samples: Samples, names: list[str]) -> Iterator[DrawBlock]:
+    """All draws of those, with one chunk in memory at a time."""
+    for part in samples._parts([DRAWS + name for name in names], 0, samples._size[1]):
         yield part._replace(tensors={key.removeprefix(DRAWS): value for key, value in part.tensors.items()})

@@ -8,7 +8,7 @@ from torch import nn
 from torch.optim.optimizer import StateDict
 
 from ..common.checks import integer, warn
-from ..draws.collector import SampleCollector, sampler_inside, samples_in
+from ..draws.collector import SampleCollector, sampler_inside, samples_in, whole_state, why_no_draws
 from ..draws.samples import Samples
 from ..samplers.base import SamplerView
 from ..schedules import Cyclical
@@ -20,6 +20,10 @@ CLIPPING = "Gradient clipping changes the posterior that is sampled."
 
 
 class Collecting:
+    # The model of the last training run or loaded checkpoint.
+    _model: nn.Module | None = None
+    _is_attached = False
+
     def __init__(
         self,
         *,
@@ -42,7 +46,7 @@ class Collecting:
     def samples(self) -> Samples:
         """The draws so far, of all training runs."""
         if self._restored is not None and self._directory is None:
-            return samples_in(self._restored)
+            return samples_in(self._restored, self._model)
         if self._collector is not None:
             return self._collector.samples
         if self._directory is None:
@@ -55,11 +59,15 @@ class Collecting:
         """The state to put into a checkpoint."""
         return self._restored or (None if self._collector is None else self._collector.state_dict())
 
-    def _take_up(self, state: StateDict | None) -> None:
-        self._restored = state
-
     def _attach(self, optimizer: torch.optim.Optimizer, model: nn.Module, schedulers: Iterable[object]) -> None:
-        state = self._collected()
+        state = self._restored
+        if state is None and self._collector is not None:
+            state = whole_state(self._collector)
+            if state["count"] and self._model not in (None, model):
+                warn(
+                    f"This callback holds {state['count']} draws of another model object, and adds the new ones to "
+                    "them, with no new burn-in. For a separate run or trial, make a new callback."
+                )
         self._detach()
         options = {"burn_in": self._burn_in, "thin": self._thin, "max_samples": self._max_samples}
         collector = SampleCollector(optimizer, model, directory=self._directory, **options)  # type: ignore[arg-type]
@@ -72,6 +80,7 @@ class Collecting:
         self._collector, self._restored, self._chain = collector, None, SamplerView(sampler_inside(optimizer))
         self._peaks = None if any(isinstance(each, Cyclical) for each in schedulers) else {}
         self._steps = state["steps"] if state else 0
+        self._model, self._is_attached = model, True
 
     def _watch_lr(self, groups: list[StateDict], cure: str) -> None:
         """Warns, once, of an `lr` that falls while draws are recorded."""
@@ -85,8 +94,15 @@ class Collecting:
                 return warn(f"lr has fallen from {peak:.3g} to {group['lr']:.3g} while sampling. {DECAY} {cure}")
 
     def _detach(self) -> None:
+        self._is_attached = False
         if self._collector is not None:
             self._collector.close()
+
+    def _finish(self) -> None:
+        """At the end of a training run."""
+        self._detach()
+        if self._collector is not None and (reason := why_no_draws(self._collector)):
+            warn(f"The run has ended with no draws, since {reason}. Train for longer, and let nothing stop it early.")
 
 
 def check_num_data(groups: list[StateDict], examples: int | None, ranks: int) -> None:

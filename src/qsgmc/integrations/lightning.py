@@ -7,6 +7,8 @@ from typing import Any
 from torch.optim.optimizer import StateDict
 
 from ..draws.collector import sampler_inside
+from ..samplers.base import Sampler
+from . import finetuning
 from .collecting import CLIPPING, Collecting, check_num_data
 
 __all__ = ["CollectSamples"]
@@ -23,6 +25,13 @@ def _callbacks() -> list[type]:
     return found
 
 
+def _only_sampler(optimizers: list[Any]) -> Sampler:
+    samplers = [optimizer for optimizer in optimizers if isinstance(optimizer, Sampler)]
+    if len(samplers) > 1 or not optimizers:
+        raise ValueError(f"CollectSamples needs one qsgmc sampler among the optimizers, got {len(samplers)}")
+    return sampler_inside((samplers or optimizers)[0])
+
+
 class CollectSamples(Collecting, *_callbacks()):  # type: ignore[misc]
     """Records draws of the LightningModule, keeps them in its checkpoints, and resumes. It takes the options of
     `SampleCollector`, and has `samples`.
@@ -31,16 +40,32 @@ class CollectSamples(Collecting, *_callbacks()):  # type: ignore[misc]
     it scales the gradient back to that of a mean.
     """
 
+    _keeps_own = False
+
     def state_dict(self) -> StateDict:
         return self._collected() or {}
 
+    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: StateDict) -> None:
+        finetuning.make_plain(checkpoint)
+
+    def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: StateDict) -> None:
+        """Lightning calls this just before `load_state_dict`."""
+        # `test(ckpt_path="best")` and its like go back to earlier weights, but the chain does not.
+        self._keeps_own = trainer.state.fn != "fit" and self._collector is not None
+        if not self._keeps_own:
+            self._model = pl_module
+
     def load_state_dict(self, state_dict: StateDict) -> None:
-        self._take_up(state_dict or None)
+        keeps_own, self._keeps_own = self._keeps_own, False
+        if keeps_own:
+            return
+        if self._is_attached and self._collector is not None and state_dict:  # a finder has tried some steps
+            self._collector.load_state_dict(state_dict)
+        else:
+            self._restored = state_dict or None
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
-        if len(trainer.optimizers) != 1:
-            raise ValueError(f"CollectSamples needs one optimizer, a qsgmc sampler, got {len(trainer.optimizers)}")
-        sampler = sampler_inside(trainer.optimizers[0])
+        sampler = _only_sampler(trainer.optimizers)
         if trainer.gradient_clip_val:
             raise ValueError(f"{CLIPPING} Leave gradient_clip_val={trainer.gradient_clip_val} out of the Trainer")
         with contextlib.suppress(AttributeError, TypeError):  # several loaders, or a stream
@@ -52,7 +77,7 @@ class CollectSamples(Collecting, *_callbacks()):  # type: ignore[misc]
         self._parts = batch_idx % trainer.accumulate_grad_batches + 1
 
     def on_before_optimizer_step(self, trainer: Any, pl_module: Any, optimizer: Any) -> None:
-        if self._collector is None:
+        if self._collector is None or not isinstance(optimizer, Sampler):
             return
         # Lightning divides every loss by the full number of parts.
         if pl_module.automatic_optimization and 0 < self._parts < trainer.accumulate_grad_batches:
@@ -61,7 +86,7 @@ class CollectSamples(Collecting, *_callbacks()):  # type: ignore[misc]
         self._watch_lr(optimizer.param_groups, "Leave the scheduler out of configure_optimizers.")
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
-        self._detach()
+        self._finish()
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         with contextlib.suppress(FloatingPointError):  # the first error is the one to show

@@ -1,18 +1,19 @@
 """A callback for Hugging Face's Trainer."""
 
 import contextlib
+import functools
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
 from transformers import Trainer, TrainerCallback
 
 from ..common.checks import warn
 from ..draws import state_file
 from ..draws.collector import sampler_inside
 from .collecting import CLIPPING, DECAY, DECAYED, Collecting, check_num_data
+from .trainer_loss import check_next_loss
 
 __all__ = ["CollectSamples"]
 # Its format 2 is format 1 in the common container.
@@ -37,25 +38,48 @@ class CollectSamples(Collecting, TrainerCallback):
         if state.global_step:
             path = Path(checkpoint or Path(args.output_dir, f"checkpoint-{state.global_step}"), _FILE)
             if path.exists():
-                self._take_up(state_file.read(path, _FORMAT))
+                self._restored = state_file.read(path, _FORMAT)
             else:
                 warn(f"There is no {path}, so any draws from before this checkpoint are not among these.")
+        examples = None
         with contextlib.suppress(AttributeError, TypeError):  # a stream
-            check_num_data(sampler.param_groups, len(given["train_dataloader"].dataset), args.world_size)
+            examples = len(given["train_dataloader"].dataset)
+        check_num_data(sampler.param_groups, examples, args.world_size)
         self._attach(sampler, given["model"], [scheduler])
         if trainer is not None:
-            _check_next_loss(trainer)
+            self._save_with(trainer)
+            check_next_loss(trainer, sampler.param_groups, examples)
 
     def on_pre_optimizer_step(self, args: Any, state: Any, control: Any, **given: Any) -> None:
         self._watch_lr(given["optimizer"].param_groups, "Use a constant schedule.")
 
+    def _save_with(self, trainer: Any) -> None:
+        """`on_save` comes after old checkpoints have been deleted, and not at all on preemption. But every checkpoint
+        starts with a call of `save_model`."""
+        if getattr(trainer.save_model, "func", None) != self._save_model:
+            trainer.save_model = functools.partial(self._save_model, trainer, trainer.save_model)
+
+    def _save_model(
+        self, trainer: Any, save_model: Callable[..., None], output_dir: str | None = None, *more: Any, **named: Any
+    ) -> None:
+        save_model(output_dir, *more, **named)
+        is_checkpoint = output_dir is not None and Path(output_dir).name == f"checkpoint-{trainer.state.global_step}"
+        if is_checkpoint and self in trainer.callback_handler.callbacks:
+            self._write(trainer.args, Path(str(output_dir)))
+
     def on_save(self, args: Any, state: Any, control: Any, **given: Any) -> None:
-        folder, collected = Path(args.output_dir, f"checkpoint-{state.global_step}"), self._collected()
-        if args.should_save and collected and folder.is_dir():
+        """For a loop that is no `Trainer`, or one that saves in its own way."""
+        folder = Path(args.output_dir, f"checkpoint-{state.global_step}")
+        if folder.is_dir() and not (folder / _FILE).exists():
+            self._write(args, folder)
+
+    def _write(self, args: Any, folder: Path) -> None:
+        if args.should_save and (collected := self._collected()):
+            folder.mkdir(parents=True, exist_ok=True)
             state_file.write(folder / _FILE, collected, _FORMAT)
 
     def on_train_end(self, args: Any, state: Any, control: Any, **given: Any) -> None:
-        self._detach()
+        self._finish()
 
 
 def _caller() -> tuple[Any, str | None]:
@@ -74,49 +98,3 @@ def _decays(scheduler: object, first: int, stop: int) -> bool:
     steps = range(first, stop, max((stop - first) // 100, 1))
     factors = [[function(step) for step in steps] for function in getattr(scheduler, "lr_lambdas", ())]
     return any(each and each[-1] < DECAYED * max(each) for each in factors)
-
-
-def _check_next_loss(trainer: Any) -> None:
-    """Once a Trainer has counted the labels of a whole step, it leaves it to the loss to divide by that count."""
-    args, honest, own = trainer.args, trainer.compute_loss, vars(trainer).get("compute_loss")
-    parts = 1 if getattr(trainer, "loss_is_scaled_for_ga", None) is False else args.gradient_accumulation_steps
-    devices = max(args.world_size, args.n_gpu) if getattr(args, "average_tokens_across_devices", False) else 1
-    if parts * devices == 1:
-        return
-
-    def compute_loss(*arguments: Any, **named: Any) -> Any:
-        if own is None:
-            del trainer.compute_loss
-        else:
-            trainer.compute_loss = own
-        if not isinstance(count := named.get("num_items_in_batch"), Tensor):
-            return honest(*arguments, **named)
-        uses: list[object] = []
-        loss = honest(*arguments, **named | {"num_items_in_batch": _watched(count, uses.append)})
-        cause = (
-            f"The loss ignores num_items_in_batch, so the Trainer makes the gradient {parts * devices} times too large"
-        )
-        if not uses and trainer.compute_loss_func is not None:
-            warn(f"{cause}, unless compute_loss_func allows for that. Divide its sum over examples by that count.")
-        elif not uses:
-            raise ValueError(f"{cause}, and the posterior too narrow. Set trainer.model_accepts_loss_kwargs = False")
-        return loss
-
-    trainer.compute_loss = compute_loss
-
-
-def _watched(tensor: Tensor, note: Callable[[object], None]) -> Tensor:
-    class Watched(Tensor):
-        @classmethod
-        def __torch_function__(cls, func: Any, types: object, args: Sequence[object] = (), kwargs: Any = None) -> Any:
-            plain = [tensor if each is watched else each for each in args]
-            result = func(*plain, **{name: tensor if v is watched else v for name, v in (kwargs or {}).items()})
-            # A wrapper may look at it, or move it to where it is.
-            if func.__name__ == "to" and result is tensor:
-                return watched
-            if func.__name__ not in ("__get__", "size", "dim", "is_floating_point"):
-                note(func)
-            return result
-
-    watched = tensor.as_subclass(Watched)
-    return watched

@@ -203,7 +203,8 @@ class Sampler(Optimizer):
 
     def load_state_dict(self, state_dict: StateDict) -> None:
         """Go on from `state_dict`. The state of another sampler or model is refused, with nothing changed."""
-        earlier = self._groups
+        # Lightning's fine-tuning callbacks put in groups of their own, which may lack a prior.
+        earlier = [cast(Group, self.defaults | group) for group in self.param_groups]
         saved = checkpoint.read_groups(state_dict, earlier, self._name, set(self.defaults), self._later_options)
         groups = [cast(Group, {**new, "params": old["params"]}) for new, old in zip(saved, earlier, strict=True)]
         self._check_groups(groups)

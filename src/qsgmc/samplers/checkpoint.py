@@ -84,10 +84,22 @@ def read_groups(
             saved["directions"] = directions
     theirs = [[tuple(shape) for shape in saved.pop("shapes")] for saved in found]
     if theirs != (ours := [list(_shapes(group)) for group in groups]):
-        raise ValueError(f"this state is for another model: its groups have shapes {theirs}, and these {ours}")
+        raise ValueError(f"this state is for another model: {_first_difference(theirs, ours)}")
     for saved, group in zip(found, groups, strict=True):
         saved.update({name: decode(saved[name], group.get(name)) for name in _VALUES if name in saved})
     return found
+
+
+def _first_difference(theirs: list[list[tuple[int, ...]]], ours: list[list[tuple[int, ...]]]) -> str:
+    if len(theirs) != len(ours):
+        return f"it has {len(theirs)} parameter groups, and this sampler {len(ours)}"
+    group, (saved, present) = next(
+        (n, pair) for n, pair in enumerate(zip(theirs, ours, strict=True)) if pair[0] != pair[1]
+    )
+    if len(saved) != len(present):
+        return f"its group {group} has {len(saved)} parameters, and this sampler's {len(present)}"
+    index = next(n for n, shape in enumerate(saved) if shape != present[n])
+    return f"parameter {index} of its group {group} has shape {saved[index]}, and this sampler's {present[index]}"
 
 
 def keep_users_objects(loaded: list[Group], earlier: list[Group]) -> None:

@@ -20,6 +20,8 @@ class Store(ABC):
     priority: ClassVar[int] = 0
     # Whether the draws outlive the process. Such a store must know its run from any other.
     durable: ClassVar[bool] = False
+    # Whether this rank's draws are wanted.
+    keeps = True
 
     @abstractmethod
     def __init__(self, destination: Destination, layout: Layout, max_samples: int | None, writes: bool) -> None: ...
@@ -35,7 +37,11 @@ class Store(ABC):
         """After each step, if the store is durable. `run` is a number that tells this run from others."""
 
     @abstractmethod
-    def append(self, draw: Draw) -> None: ...
+    def append(self, draw: Draw) -> None:
+        """It touches no file, so that no failure can cost the draw."""
+
+    def flush_if_due(self) -> None:  # noqa: B027
+        """After `begin` and `append`."""
 
     @abstractmethod
     def chunks(self) -> list[Chunk]:
@@ -45,8 +51,8 @@ class Store(ABC):
         """The last draw, if it is at hand. The next one shares its tensors that have not changed."""
         return {}
 
-    def flush(self) -> None:  # noqa: B027
-        """Make the draws so far safe."""
+    def close(self) -> None:  # noqa: B027
+        """Make the draws so far safe, and leave the destination to others."""
 
     @abstractmethod
     def checkpoint(self) -> dict[str, Tensor]:

@@ -1,16 +1,26 @@
 """Draws in memory."""
 
+import contextlib
+import os
 from collections import deque
+from pathlib import Path
 
 from torch import Tensor
 
+from ...common.checks import warn
 from ..chunks import Chunk, LooseChunk, join, split
 from ..layout import Draw, Layout
 from .base import Destination, Store
 
+# A run is expected to make at least this many draws, and four times as many as it has made so far.
+_USUAL_DRAWS, _GROWTH = 1000, 4
+_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
 
 class MemoryStore(Store):
     priority = 100
+    # In bytes. None until the second draw, and infinite once it has warned.
+    _room: float | None = None
 
     def __init__(self, destination: Destination, layout: Layout, max_samples: int | None, writes: bool) -> None:
         self._draws: deque[Draw] = deque(maxlen=max_samples)
@@ -21,6 +31,22 @@ class MemoryStore(Store):
 
     def append(self, draw: Draw) -> None:
         self._draws.append(draw)
+
+    def flush_if_due(self) -> None:
+        """Nothing can be written, so this is the time to say that it should be."""
+        if len(self._draws) < 2:
+            return
+        if self._room is None:
+            self._room = _memory_limit() / int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+        earlier, draw = self._draws[-2], self._draws[-1]
+        size = sum(value.nbytes for key, value in draw.items() if value is not earlier.get(key))
+        if size * (self._draws.maxlen or max(_USUAL_DRAWS, _GROWTH * len(self._draws))) > self._room:
+            room, self._room = self._room, float("inf")
+            warn(
+                f"Each draw takes {size / 1e6:,.3g} MB, so fewer than {room // size + 1:,.0f} will fill the "
+                f"{room / 1e9:,.3g} GB of memory that this process may use. Give the collector a directory=, or a "
+                "max_samples= that fits."
+            )
 
     def chunks(self) -> list[Chunk]:
         return list(LooseChunk.cut(self._draws))
@@ -34,3 +60,18 @@ class MemoryStore(Store):
 
     def newest(self) -> Draw:
         return self._draws[-1] if self._draws else {}
+
+
+def _memory_limit() -> float:
+    """That of the machine, or of the container or batch job that this process is in."""
+    limits = [float("inf")]
+    with contextlib.suppress(AttributeError, OSError, ValueError):  # Windows has no sysconf
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(OSError):
+        for line in _OWN_GROUPS.read_text().splitlines():
+            _, controller, group = line.split(":", 2)
+            name = "memory.limit_in_bytes" if controller else "memory.max"  # versions 1 and 2 of control groups
+            for folder in (Path(group), *Path(group).parents):
+                with contextlib.suppress(OSError, ValueError):
+                    limits.append(int((_GROUPS / controller / folder.relative_to("/") / name).read_text()))
+    return min(limits)
