@@ -1,5 +1,6 @@
-"""The cost of `predict` and `summary`, and the size of an adapter's draws, beside an earlier commit."""
+"""The cost of `predict` and `summary`, and the cost and size of an adapter's draws, beside an earlier commit."""
 
+import copy
 import tempfile
 import time
 from collections.abc import Sequence
@@ -38,6 +39,34 @@ def adapter_bytes(package: Any, count: int) -> float:
     return (sizes[1] - sizes[0]) / count
 
 
+def adapter_job(package: Any, model: torch.nn.Module) -> tuple[Any, Any]:
+    """A sampler whose every step is a draw, and its collector. The model is never run."""
+    adapter = [p for p in model.parameters() if p.requires_grad]
+    for parameter in adapter:
+        parameter.grad = torch.zeros_like(parameter)
+    sampler = package.SGLD(adapter, num_data=1)
+    return sampler, package.SampleCollector(sampler, model, max_samples=10)
+
+
+def frozen_base(bench: Bench, packages: dict[str, Any]) -> None:
+    layers, width = bench["base"]
+    base = [torch.nn.Linear(width, width, bias=False).requires_grad_(False) for _ in range(layers)]
+    model = torch.nn.Sequential(*base, torch.nn.Linear(width, max(width // 16, 1), bias=False))
+    shared, rows = copy.deepcopy(model), []
+    for parameter in shared[:-1].parameters():
+        parameter.numpy()  # its memory can now be written to unseen, so it is compared at every draw
+    jobs = {name: adapter_job(package, copy.deepcopy(model)) for name, package in packages.items()}
+    jobs["qsgmc, on shared memory"] = adapter_job(qsgmc, shared)
+    for sampler, _ in jobs.values():
+        sampler.step(), sampler.step()
+    seconds = side_by_side({name: sampler.step for name, (sampler, _) in jobs.items()}, bench["rounds"], 1)
+    for name, (_, collector) in jobs.items():
+        stored = [value for _, value in collector.state_dict()["draws"] if isinstance(value, torch.Tensor)]
+        size = sum(value.nbytes for value in stored) / 1e6
+        rows.append({"package": name, "a step with its draw, ms": 1e3 * seconds[name], "state of ten draws, MB": size})
+    bench.table(f"A frozen base of {layers} by {width} by {width} values, under a sampled head", rows)
+
+
 def summary_seconds(package: Any, widths: list[int], count: int) -> float:
     samples, start = draws_of(package, perceptron(widths), 2, count // 2), time.perf_counter()
     samples.summary()
@@ -61,6 +90,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             size = sum(p.numel() for p in perceptron(widths).parameters())
             rows[-1][f"summary of {size:,} values, s"] = summary_seconds(package, widths, 100)
     bench.table(f"predict: {bench['draws']} draws of the airfoil network on 301 rows. summary: 100 draws", rows)
+    frozen_base(bench, packages)
     bars(bench.panels(1, 1)[0], {name: 1e3 * time for name, time in seconds.items()}, "predict, ms")
     bench.save_picture()
 

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import zipfile
 from pathlib import Path
+from statistics import mean
 
 import pytest
 from helpers import ENV, ROOT, python
@@ -18,7 +19,10 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 GUIDES = {
     "regression": lambda v: 0.82 < v["coverage"][-2] < 0.97 and v["table"]["r_hat"].median() < 1.1,
     "classification": lambda v: v["accuracy"] > 0.95 and v["unfamiliar"].mean() > 3 * v["familiar"].mean(),
-    "fine-tuning": lambda v: v["accuracy"] > v["before"] + 0.2 and v["doubt"][~v["right"]].mean() > v["doubt"].mean(),
+    "fine-tuning": lambda v: (
+        mean(v["answers"][name].count(kind) / len(v["answers"][name]) for name, kind in v["known"].items()) > 0.9
+        and mean(v["agreement"][name] for name in v["unknown"]) < 0.8
+    ),
 }
 
 
@@ -77,8 +81,8 @@ def test_torchrun_example(flags, tmp_path, monkeypatch):
     monkeypatch.setitem(ENV, "GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     launch = ["-m", "torch.distributed.run", "--master-addr", "127.0.0.1", "--master-port", port, "--nproc-per-node", 2]
     python(*launch, ROOT / "examples" / "distributed.py", *flags, "--out", tmp_path / "draws")
-    mean = qsgmc.Samples.load(tmp_path / "draws")["weight"].mean((0, 1, 2))
-    assert mean.tolist() == pytest.approx([1, -2, 0.5], abs=0.15)
+    weights = qsgmc.Samples.load(tmp_path / "draws")["weight"].mean((0, 1, 2))
+    assert weights.tolist() == pytest.approx([1, -2, 0.5], abs=0.15)
 
 
 WITHOUT_EXTRAS = """

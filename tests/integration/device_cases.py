@@ -6,6 +6,7 @@ import sys
 import traceback
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -16,6 +17,7 @@ from torch.distributions import Normal, constraints
 import qsgmc
 from qsgmc import cli
 from qsgmc.common import noise, precision
+from qsgmc.draws import recorder
 from qsgmc.langevin.backends.torch_ops import pieces
 from qsgmc.priors import GroupLp, Lp
 
@@ -42,6 +44,21 @@ def the_device_refuses_what_an_accelerator_does(_, device, folder):
     for fault in (lambda: x + torch.ones(2), lambda: torch.cat([x, x.cpu()]), x.numpy, lambda: x.cpu()[x.long()]):
         with pytest.raises((AssertionError, RuntimeError, TypeError)):
             fault()
+
+
+@case("cuda", "mps")
+def a_frozen_base_leaves_the_device_only_when_it_changes(_, device, folder):
+    model = nn.Sequential(nn.Linear(50, 50).requires_grad_(False), nn.Linear(50, 1)).to(device)
+    sampler, inputs = qsgmc.SGLD(model.parameters(), num_data=1), torch.ones(50, device=device)
+    with mock.patch.object(recorder, "to_host", wraps=recorder.to_host) as to_host:
+        collector, outputs = qsgmc.SampleCollector(sampler, model), []
+        for step in range(6):
+            model[0].weight.data[1, 2] += step == 3
+            model(inputs).sum().backward()
+            sampler.step()
+            outputs.append(model(inputs).item())
+    assert [call.args[0].numel() for call in to_host.call_args_list] == [2500, 50, 2500]
+    assert [model(inputs).item() for _ in qsgmc.each_draw(model, collector.samples)] == outputs
 
 
 def job_on(device, setup, **collector):

@@ -23,6 +23,8 @@ from torch.distributed.tensor import distribute_tensor
 
 import qsgmc
 from qsgmc import native
+from qsgmc.common.distributed import local
+from qsgmc.draws import recorder, transfer
 from qsgmc.langevin.backends.triton_gpu import trial
 from qsgmc.mass import Fixed
 from qsgmc.priors import GroupLp, Normal, Prior
@@ -76,6 +78,33 @@ def ddp_is_one_process_with_the_whole_batch(setup, folder):
         torch.testing.assert_close(
             dict(job.collector.samples), dict(alone.run(35).collector.samples), rtol=0, atol=1e-3
         )
+
+
+@case("ddp", "fsdp")
+def a_frozen_base_is_copied_only_when_it_changes_and_only_by_the_first_rank(variant, folder):
+    model = nn.Sequential(nn.Linear(200, 200).requires_grad_(False), nn.Linear(200, 2))
+    wrapped = shard(model) if variant == "fsdp" else nn.parallel.DistributedDataParallel(model)
+    sampler, copies = qsgmc.SGLD(model[1].parameters(), num_data=1), []
+    honest, base = recorder.whole, model[0].weight
+
+    def counted(tensor):
+        copies.append(tensor.numel())
+        return honest(tensor)
+
+    with (
+        mock.patch.object(recorder, "whole", counted),
+        mock.patch.object(transfer, "whole", counted),
+        qsgmc.SampleCollector(sampler, wrapped, directory=folder) as collector,
+    ):
+        for step in range(6):
+            if step == 3 and (variant == "ddp" or dist.get_rank()):  # on one shard alone
+                local(base.data)[-1, -1] = 7
+            for parameter in model[1].parameters():
+                parameter.grad = torch.zeros_like(parameter)
+            sampler.step()
+    dist.barrier()
+    assert collector.samples["0.weight"][0, :, -1, -1].eq(7).tolist() == [False] * 3 + [True] * 3
+    assert copies.count(200 * 200) == (0 if variant == "ddp" and dist.get_rank() else 2)
 
 
 @case("fused", "reference", "diagonal", "sgld", "warmup")

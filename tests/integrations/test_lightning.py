@@ -1,3 +1,4 @@
+import contextlib
 import importlib
 import os
 import signal
@@ -54,7 +55,8 @@ def test_it_collects_checkpoints_and_resumes(setup, on_disk, pl):
         trainer.save_checkpoint(f"{epochs}.ckpt")
         return callback.samples
 
-    fit(3, "a")
+    with pytest.warns(SamplerWarning, match="no draws") if "warmup" in setup else contextlib.nullcontext():
+        fit(3, "a")
     resumed = fit(8, "a", seed=1, ckpt_path="3.ckpt", weights_only=True)
     assert_same(resumed, fit(8, "b"))
     assert len(resumed["net.2.bias"].unique()) > 1 and qsgmc.predict(make(pl), resumed, ROWS)[0].shape == (32, 1)
@@ -118,10 +120,10 @@ def with_callbacks(pl, *others, epochs=3, collect=None, **options):
 
 
 def evaluable(module):
-    def step(inputs, _):
-        module.log("age", float(module.current_epoch))
+    def step(self, inputs, _):
+        self.log("age", float(self.current_epoch))
 
-    type(module).validation_step = type(module).test_step = staticmethod(step)
+    type(module).validation_step = type(module).test_step = step
     return module
 
 

@@ -39,7 +39,11 @@ def _is_plain(tensor: Tensor) -> bool:
 
 
 def _holders(tensor: Tensor) -> tuple[int, int]:
-    return tensor._use_count(), torch._C._storage_Use_Count(tensor.untyped_storage()._cdata)
+    return tensor._use_count(), torch._C._storage_Use_Count(tensor.untyped_storage()._cdata)  # type: ignore[attr-defined]
+
+
+def _is_copy_on_write(tensor: Tensor) -> bool:
+    return torch._C._is_cow_tensor(tensor)  # type: ignore[attr-defined]
 
 
 def _view(tensor: Tensor) -> tuple[object, ...]:
@@ -50,7 +54,7 @@ def is_intact(seal: object, tensor: Tensor) -> bool:
     return (
         isinstance(seal, Seal)
         and _is_plain(tensor)
-        and torch._C._is_cow_tensor(tensor)
+        and _is_copy_on_write(tensor)
         and seal == (_SEALS.get(tensor.untyped_storage()), _view(tensor))
     )
 
@@ -62,7 +66,7 @@ def sealed(tensor: Tensor) -> Seal | None:
     # These parts of torch are private, and they refuse memory that torch does not own.
     with contextlib.suppress(AttributeError, KeyError, RuntimeError):
         storage = tensor.untyped_storage()
-        if not torch._C._is_cow_tensor(tensor):
+        if not _is_copy_on_write(tensor):
             if not storage.resizable() or _holders(tensor) != _holders(torch.empty(1, device="cpu")):
                 return None
             _SEALS[storage] = object()

@@ -22,7 +22,7 @@ def checksums(
     joined: dict[str, Tensor], tensors: dict[str, Tensor], newest: Draw, recorder: Recorder
 ) -> dict[str, int]:
     """Of the frozen parameters among `tensors` that have had their present values in all the `joined` draws."""
-    frozen = {
+    frozen: dict[str, Tensor] = {
         key: tensor
         for key, tensor in tensors.items()
         if isinstance(tensor, nn.Parameter) and not tensor.requires_grad and not is_sharded(tensor)

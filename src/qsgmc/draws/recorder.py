@@ -1,7 +1,7 @@
 """Makes a draw of a model's tensors. One that has not changed is not copied, and is the same object as in the last."""
 
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -77,7 +77,7 @@ class Recorder:
             earlier = self._resting[key].value if key in self._resting else newest.get(key)
             value = _copy_unless_equal(tensors[key], earlier, layout, key)
             self._resting[key] = _Resting(mark or changes.sealed(tensors[key]), value)
-        return {key: value for key in tensors if (value := self._resting[key].value) is not None}
+        return {key: cast(Tensor, self._resting[key].value) for key in tensors}
 
     def still_has(self, tensors: dict[str, Tensor], draw: Draw) -> list[str]:
         """The keys of those of `tensors` that have their values of `draw`. None may be sharded."""

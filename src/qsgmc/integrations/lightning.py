@@ -46,7 +46,7 @@ class CollectSamples(Collecting, *_callbacks()):  # type: ignore[misc]
         return self._collected() or {}
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: StateDict) -> None:
-        finetuning.make_plain(checkpoint)
+        finetuning.prepare(checkpoint, pl_module)
 
     def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: StateDict) -> None:
         """Lightning calls this just before `load_state_dict`."""
@@ -54,6 +54,8 @@ class CollectSamples(Collecting, *_callbacks()):  # type: ignore[misc]
         self._keeps_own = trainer.state.fn != "fit" and self._collector is not None
         if not self._keeps_own:
             self._model = pl_module
+        if trainer.state.fn == "fit":
+            finetuning.unfreeze(checkpoint, pl_module)
 
     def load_state_dict(self, state_dict: StateDict) -> None:
         keeps_own, self._keeps_own = self._keeps_own, False
