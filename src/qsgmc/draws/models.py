@@ -1,6 +1,7 @@
 """A model's tensors by name, whatever wraps the model."""
 
 from collections.abc import Mapping
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -36,6 +37,11 @@ def named_tensors(model: nn.Module) -> dict[str, Tensor]:
         if own_name not in modules[owner]._non_persistent_buffers_set:
             tensors[name] = buffer
     return tensors
+
+
+def tables_of(module: nn.Module) -> list[dict[str, Any]]:
+    """Torch's own, of its parameters and its buffers. Unlike `setattr`, they take any value."""
+    return [vars(module)[name] for name in ("_parameters", "_buffers")]
 
 
 def draw_tensors(model: Model) -> dict[str, Tensor]:

@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader
 from ..common.distributed import is_sharded
 from . import feeds
 from .layout import some_of
-from .models import plain_name, unwrap
+from .models import plain_name, tables_of, unwrap
 from .runner import Runner, Transform, Values, unchanged
 from .samples import Samples, shapes_of, state_of
 
@@ -34,7 +34,7 @@ class ModuleRunner(Runner):
         self._places: dict[int, list[tuple[dict[str, Any], str]]] = defaultdict(list)
         self._unset: set[str] = set()
         for prefix, module in self.model.named_modules(remove_duplicate=False):
-            for table in (module._parameters, module._buffers):
+            for table in tables_of(module):
                 for key, tensor in table.items():
                     name = plain_name(f"{prefix}.{key}".lstrip("."))
                     if tensor is None:

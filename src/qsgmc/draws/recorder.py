@@ -10,7 +10,7 @@ from ..common.distributed import is_sharded, whole
 from . import changes
 from .chunks import same_bits
 from .layout import Draw, Layout, dtype_of
-from .transfer import Snapshot, to_host
+from .transfer import Transfer, to_host
 
 # A buffer of up to this many bytes is copied unasked. Those of BatchNorm change at every step.
 _SMALL_BUFFER = 2**13
@@ -28,7 +28,7 @@ class Arriving(NamedTuple):
     """A draw, of which the moving part may still be on its device."""
 
     layout: Layout
-    moving: Snapshot
+    moving: Transfer
     rest: Draw
 
     def arrived(self, newest: Draw) -> Draw:
@@ -53,7 +53,7 @@ class Recorder:
         """`sampled` has the ids of the sampler's parameters."""
         moving, resting = _sorted(tensors, sampled)
         rest = self._renew(resting, layout, newest)
-        return Arriving(layout, Snapshot(moving), rest | stats)
+        return Arriving(layout, Transfer(moving), rest | stats)
 
     def assist(self, tensors: dict[str, Tensor], sampled: Collection[int]) -> None:
         """On a rank that keeps no draws: give the first rank the shards that its `record` asks for."""

@@ -11,7 +11,7 @@ def to_host(tensor: Tensor) -> Tensor:
     return whole(tensor.detach()).cpu()
 
 
-class Snapshot:
+class Transfer:
     """The values that some tensors have now."""
 
     def __init__(self, tensors: dict[str, Tensor]) -> None:

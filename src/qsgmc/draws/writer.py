@@ -19,7 +19,7 @@ from .layout import DRAWS, Manifest
 _SUPERSEDED = "superseded-"
 
 
-class _Stored(NamedTuple):
+class _StillValue(NamedTuple):
     """A tensor that stood still, and the start of the chunk that holds it."""
 
     value: Tensor
@@ -35,14 +35,14 @@ class ChunkWriter:
     count: int = 0
     files: tuple[FileChunk, ...] = ()
     # The tensors that stood still in the last chunk. None if this writer has not seen that chunk's values.
-    still: dict[str, _Stored] | None = None
+    still: dict[str, _StillValue] | None = None
 
     def _holder(self, key: str, value: Tensor) -> int | None:
         """The start of an earlier chunk that ends with `value`."""
         if not self.files or value.shape[1] != 1 or not key.startswith(DRAWS):
             return None
         if self.still is None:
-            stored = _Stored(self.files[-1].read(key)[:, -1:], self.files[-1].holder(key))
+            stored = _StillValue(self.files[-1].read(key)[:, -1:], self.files[-1].holder(key))
         elif key in self.still:
             stored = self.still[key]
         else:
@@ -55,7 +55,7 @@ class ChunkWriter:
         own = {key: value for key, value in tensors.items() if key not in earlier}
         chunk = FileChunk.write(self.folder, self.count, count, own, earlier)
         still = {
-            key: _Stored(value, earlier.get(key, chunk.start)) for key, value in tensors.items() if value.shape[1] == 1
+            key: _StillValue(value, earlier.get(key, chunk.start)) for key, value in tensors.items() if value.shape[1] == 1
         }
         return ChunkWriter(self.folder, chunk.stop, (*self.files, chunk), still)
 
