@@ -63,7 +63,7 @@ def frozen_base(bench: Bench, packages: dict[str, Any]) -> None:
     for name, (_, collector) in jobs.items():
         stored = [value for _, value in collector.state_dict()["draws"] if isinstance(value, torch.Tensor)]
         size = sum(value.nbytes for value in stored) / 1e6
-        rows.append({"package": name, "a step with its draw, ms": 1e3 * seconds[name], "state of ten draws, MB": size})
+        rows.append({"package": name, "a step with its draw, ms": 1e3 * seconds[name], "its state, MB": size})
     bench.table(f"A frozen base of {layers} by {width} by {width} values, under a sampled head", rows)
 
 
