@@ -21,8 +21,9 @@ from torch.utils.flop_counter import FlopCounterMode
 from qsgmc.cli import main
 from qsgmc.pruning.command import checkpoint, job
 from qsgmc.pruning.command import data as datasets
-from qsgmc.pruning.command.config import SAMPLERS, Config, from_table, read_config
+from qsgmc.pruning.command.config import SAMPLERS, Config, TeacherSettings, from_table, read_config
 from qsgmc.pruning.command.network import LeNet5, Network
+from qsgmc.pruning.command.stage import distilled
 from qsgmc.pruning.command.training import PruningRun
 
 SHORT = "# Größe\n[sparsify]\nbatches = 60\n[prune]\nkeep = 20000\n[sample]\nbatches = 30\ndraws = 5\n"
@@ -140,6 +141,31 @@ def test_every_sampler_learns_and_resumes_in_both_stages(sampler, version, confi
         assert run.finish()[0] == result
 
 
+def test_a_taught_run_counts_its_teacher_and_resumes_in_each_stage(tmp_path):
+    config, splits = read_config(FIXTURES / "config-3.toml"), datasets.load("sample", None)
+    run = PruningRun(config, *splits, torch.device("cpu"))
+    while run.done < run.total:
+        if run.done in (10, 30, 50, 85):
+            checkpoint.save(tmp_path / str(run.done), run.state_dict())
+        run.advance()
+    result, _ = run.finish()
+    assert result["batches"] == 30 + 50 + 10 and result["posterior_mean"]["accuracy"] > 0.6
+    assert from_table(result["config"]).teacher == config.teacher and result["config"]["format"] == 3
+    for stop in (10, 30, 50, 85):
+        run = PruningRun(config, *splits, torch.device("cpu"))
+        run.load_state_dict(checkpoint.load(tmp_path / str(stop)))
+        while run.done < run.total:
+            run.advance()
+        assert run.finish()[0] == result
+
+
+def test_distillation_pulls_the_logits_towards_the_labels_and_the_teacher():
+    logits, teachers, labels = torch.randn(3, 4, requires_grad=True), torch.randn(3, 4), torch.tensor([0, 3, 1])
+    distilled(logits, labels, teachers, TeacherSettings(share=0.8, softening=2.0)).backward()
+    hard, soft = logits.softmax(1) - torch.eye(4)[labels], (logits / 2).softmax(1) - (teachers / 2).softmax(1)
+    torch.testing.assert_close(logits.grad, (0.2 * hard + 0.8 * 2 * soft) / 3)
+
+
 @pytest.mark.slow
 def test_resume_after_ctrl_c_and_after_a_kill(config, tmp_path, refused):
     config.write_text(SHORT.replace("60", "400"), encoding="utf-8")
@@ -193,7 +219,8 @@ def test_format_1_runs_still_open(tmp_path, refused, capsys):
         ("sample = 3", "must be a table"),
         ("batch_size = 9999", "at most the 5000"),
         ("validation = 5000", "below the 5000"),
-        ("format = 3", "upgrade"),
+        ("format = 4", "upgrade"),
+        ("[teacher]\nshare = 2", "teacher.share must be"),
         ('network = "lenet"', "did you mean 'lenet5'"),
         ("[prune]\nkeep = 200000", "prune.keep must be at most 158800"),
         ("[prune]\nunits = 40", "must be a list"),

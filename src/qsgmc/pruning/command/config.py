@@ -21,7 +21,8 @@ T = TypeVar("T")
 Section = TypeVar("Section", bound="DataclassInstance")
 
 # Format 2 adds `network` and `prune.units`, and steers an open strength where `[prune]` gives a size.
-FORMAT = 2
+# Format 3 adds `[teacher]`.
+FORMAT = 3
 SAMPLERS = ("qsgnht", "sgnht", "sghmc", "sgld", "paper")
 
 
@@ -56,6 +57,14 @@ class MassSettings:
     sigma: float = _setting(0.1, real, at_least=0)
     floor: float = _setting(0.25, real, at_least=0)
     path_length: int = _setting(5, integer, at_least=1)
+
+
+@dataclass(frozen=True)
+class TeacherSettings:
+    batches: int = _setting(0, integer)
+    lr: float = _setting(0.1, real, above=0)
+    share: float = _share(0.5)
+    softening: float = _setting(2.0, real, above=0)
 
 
 @dataclass(frozen=True)
@@ -100,6 +109,7 @@ class Config:
     shift: float = _share(0.0)
     validation: int = _setting(0, integer)
     mass: MassSettings = MassSettings()
+    teacher: TeacherSettings = TeacherSettings()
     sparsify: SparsifySettings = SparsifySettings()
     prune: PruneSettings = PruneSettings()
     sample: SampleSettings = SampleSettings()
@@ -128,6 +138,8 @@ class Config:
     def as_table(self) -> Table:
         table = asdict(self)
         table["prune"]["units"] = list(self.prune.units)
+        if self.format < 3:
+            del table["teacher"]
         if self.format == 1:
             del table["network"], table["prune"]["units"]
         return table
@@ -159,11 +171,12 @@ def _build(kind: type[Section], table: object, prefix: str = "") -> Section:
 
 
 def from_table(table: Table) -> Config:
-    """A checked config. A table without a `format` has the first, unless it uses a key of the second."""
+    """A checked config. Its format is at least the first that has all of its keys."""
     readable_format("the config", table.get("format", 1), FORMAT)
     try:
         config = _build(Config, table)
-        return replace(config, format=FORMAT) if "network" in table or config.prune.units else config
+        needed = 3 if "teacher" in table else 2 if "network" in table or config.prune.units else 1
+        return replace(config, format=max(config.format, needed))
     except TypeError as error:
         raise ValueError(str(error)) from None
 

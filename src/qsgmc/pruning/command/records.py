@@ -69,6 +69,8 @@ class RunState(TypedDict):
     collector: StateDict | None
     # Since format 2.
     schedule: NotRequired[StateDict | None]
+    # Once a teacher has been trained.
+    teacher: NotRequired[dict[str, Tensor]]
 
 
 class Stored(Result, total=False):

@@ -1,12 +1,30 @@
-"""`Sparsify`, as a config sets it."""
+"""`Sparsify` and the teacher, as a config sets them."""
 
+from dataclasses import replace
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
 from torch.optim import Optimizer
 
 from ...priors import GroupLp
 from ..sparsify import Sparsify
 from ..strength import StageShape
-from .config import Config
+from .config import Config, PruneSettings, TeacherSettings
 from .network import Classifier
+
+
+def for_teacher(config: Config) -> Config:
+    """The teacher's training is a stage of the same shape, with no prior."""
+    stage = replace(config.sparsify, batches=config.teacher.batches, lr=config.teacher.lr, strength=0.0)
+    return replace(config, sparsify=stage, prune=PruneSettings())
+
+
+def distilled(logits: Tensor, labels: Tensor, teachers: Tensor, settings: TeacherSettings) -> Tensor:
+    """The loss of Hinton, Vinyals and Dean (arXiv:1503.02531). `teachers` are the teacher's logits."""
+    softening = settings.softening
+    taught = F.cross_entropy(logits / softening, (teachers / softening).softmax(1)) * softening**2
+    return torch.lerp(F.cross_entropy(logits, labels), taught, settings.share)
 
 
 def sparsify_groups(model: Classifier, config: Config) -> list[dict[str, object]]:

@@ -1,5 +1,6 @@
-"""A pruning run, batch by batch: sparsify at temperature 0, prune, then sample what survives."""
+"""A pruning run, batch by batch: train any teacher, sparsify at temperature 0, prune, then sample what survives."""
 
+import copy
 import functools
 import math
 import warnings
@@ -25,9 +26,9 @@ from ..prune import prune
 from .config import Config
 from .data import Split
 from .feed import Feed, hold_out
-from .network import NETWORKS, score
+from .network import NETWORKS, Classifier, score
 from .records import Progress, Result, RunState
-from .stage import ConfiguredSparsify, sparsify_groups
+from .stage import ConfiguredSparsify, distilled, for_teacher, sparsify_groups
 
 _WITH_MOMENTUM: dict[str, Callable[..., Sampler]] = {"qsgnht": QSGNHT, "sgnht": SGNHT, "sghmc": SGHMC}
 _ANY_NOISE = 1 - 1e-9
@@ -45,12 +46,17 @@ class PruningRun:
         config = config.sized(len(train.labels))
         self.config, self.feed = config, Feed(train, config, device)
         self._test_inputs, self._test_labels = self.feed.inputs(test.images), test.labels
-        self.done, self.total = 0, config.sparsify.batches + config.sample.batches
+        self._pruned_at = config.teacher.batches + config.sparsify.batches
+        self.done, self.total = 0, self._pruned_at + config.sample.batches
         self.history: list[Progress] = []
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(config.seed)
             self.model = NETWORKS[config.network]().to(device)
         self.collector: SampleCollector | None = None
+        self._teacher: Classifier | None = None
+        self._begin_descent(for_teacher(config) if config.teacher.batches else config)
+
+    def _begin_descent(self, config: Config) -> None:
         self._begin_stage(functools.partial(sparsify_groups, self.model, config), temperature=0.0, seed=2 * config.seed)
         self._schedule = ConfiguredSparsify(self._stand_in if config.sampler == "paper" else self.sampler, config)
 
@@ -75,6 +81,11 @@ class PruningRun:
             with warnings.catch_warnings(action="ignore", category=SamplerWarning):  # the report tells of the bias
                 self.sampler = PaperQSGNHT(groups(), seed=seed, **options)
 
+    def _begin_teaching(self) -> None:
+        """The model goes on from the teacher's weights."""
+        self._teacher = copy.deepcopy(self.model).requires_grad_(False)
+        self._begin_descent(self.config)
+
     def _narrow(self) -> None:
         if self.config.prune.units:
             self.model = self.model.narrowed(self.config.prune.units)
@@ -88,14 +99,15 @@ class PruningRun:
         self.collector = SampleCollector(self.sampler, dict(self.model.named_parameters()), burn_in=burn_in, thin=thin)
 
     def advance(self) -> None:
-        sparsify = self.config.sparsify
-        if self.done < sparsify.batches:
-            self._step(sparsify.clip)
+        if self.done < self._pruned_at:
+            self._step(self.config.sparsify.clip)
             self._schedule.step()
         else:
             self._step(clip=0)
         self.done += 1
-        if self.done == sparsify.batches:
+        if self.done == self.config.teacher.batches:
+            self._begin_teaching()
+        if self.done == self._pruned_at:
             self._narrow()
             keep = min(self.config.prune.keep, sum(layer.weight.numel() for layer in self.model.layers))
             report = prune(self.model, self.config.prune.threshold, keep=keep or None)
@@ -111,7 +123,10 @@ class PruningRun:
 
         def closure() -> Tensor:
             self.sampler.zero_grad()
-            loss = F.cross_entropy(self.model(inputs), labels)
+            if self._teacher is None:
+                loss = F.cross_entropy(self.model(inputs), labels)
+            else:
+                loss = distilled(self.model(inputs), labels, self._teacher(inputs), self.config.teacher)
             loss.backward()
             if clip:
                 torch.nn.utils.clip_grad_norm_(parameters, clip, foreach=True)
@@ -182,7 +197,7 @@ class PruningRun:
         return result, tensors
 
     def state_dict(self) -> RunState:
-        return {
+        state: RunState = {
             "done": self.done,
             "history": self.history,
             "model": dict(self.model.state_dict()),
@@ -190,6 +205,9 @@ class PruningRun:
             "collector": None if self.collector is None else self.collector.state_dict(),
             "schedule": self._schedule.state_dict() if self.collector is None else None,
         }
+        if self._teacher is not None:
+            state["teacher"] = dict(self._teacher.state_dict())
+        return state
 
     def _load_sampler(self, stored: StateDict) -> None:
         """Earlier releases set these options only at a stage's first step, so a checkpoint may lack them."""
@@ -200,6 +218,9 @@ class PruningRun:
             group.update(kept)
 
     def load_state_dict(self, state: RunState) -> None:
+        if "teacher" in state:
+            self.model.load_state_dict(state["teacher"])
+            self._begin_teaching()
         if state["collector"] is not None:
             self._narrow()
             prune(self.model, threshold=0)
