@@ -150,6 +150,18 @@ MUTANTS = {
         "",
         "pruning/test_sparsify.py -k arithmetic",
     ),
+    "pruning: a constant outlives a write": (
+        "pruning/channels/watch.py",
+        "writes != self._writes[storage_of(tensor)]",
+        "False",
+        "pruning -k another_view",
+    ),
+    "pruning: a resume forgets the dead channels": (
+        "pruning/slim.py",
+        'self._alive = state_dict["alive"].cpu().numpy().astype(bool)',
+        "pass",
+        "pruning/test_slim.py -k 'resumes or stored'",
+    ),
     "pruning: a resume forgets the streaks": (
         "pruning/strength.py",
         "mine.copy_(theirs)",
@@ -157,8 +169,8 @@ MUTANTS = {
         "pruning -k resumes",
     ),
     "pruning: a constant is folded into padding": (
-        "pruning/operations.py",
-        "return bool((padded and counts_padding) or",
+        "pruning/channels/rules.py",
+        "return bool((counts and torch.as_tensor(padding).any()) or",
         "return bool(False or",
         "pruning -k edges",
     ),
@@ -169,9 +181,9 @@ MUTANTS = {
         "pruning -k copy",
     ),
     "pruning: small weights count as 0": (
-        "pruning/cuts.py",
-        "-1).ne(0).any(2)",
-        "-1).abs().gt(1e-4).any(2)",
+        "pruning/needs.py",
+        "weights.ne(0).any(3)",
+        "weights.abs().gt(1e-4).any(3)",
         "pruning -k tiny_weight",
     ),
     "pruning: the count is of all chains": (

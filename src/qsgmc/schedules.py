@@ -8,9 +8,10 @@ from torch.optim.lr_scheduler import LRScheduler
 from torch.optim.optimizer import StateDict
 
 from .common.checks import integer, real
+from .pruning.slim import Slim
 from .pruning.sparsify import Sparsify
 
-__all__ = ["Cyclical", "Sparsify"]
+__all__ = ["Cyclical", "Slim", "Sparsify"]
 
 
 class Cyclical(LRScheduler):

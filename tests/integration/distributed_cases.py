@@ -80,6 +80,21 @@ def ddp_is_one_process_with_the_whole_batch(setup, folder):
         )
 
 
+@case("ddp")
+def slim_kills_the_same_channels_on_all_ranks(_, folder):
+    layers = nn.Linear(3, 16), nn.BatchNorm1d(16), nn.ReLU(), nn.Linear(16, 1)
+    model, inputs = nn.parallel.DistributedDataParallel(nn.Sequential(*layers)), torch.randn(2, 8, 3)[dist.get_rank()]
+    sampler = qsgmc.QSGNHT(model.parameters(), 0.01, num_data=16)
+    schedule = qsgmc.schedules.Slim(sampler, 20, model, inputs, cost=0.5)
+    for _ in range(20):
+        sampler.zero_grad()
+        model(inputs).sub(inputs[:, :1]).square().mean().backward()
+        sampler.step()
+        schedule.step()
+    assert_same(*gathered([parameter.detach() for parameter in model.parameters()]))
+    assert qsgmc.compact(model, inputs).get_submodule("0").out_features in (7, 8)
+
+
 @case("ddp", "fsdp")
 def a_frozen_base_is_copied_only_when_it_changes_and_only_by_the_first_rank(variant, folder):
     model = nn.Sequential(nn.Linear(200, 200).requires_grad_(False), nn.Linear(200, 2))

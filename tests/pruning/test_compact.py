@@ -158,7 +158,7 @@ def test_a_constant_is_folded_only_if_a_pool_leaves_its_edges_alone(counts_paddi
         assert len(layers(compacted(model, 1, 5, 5))[0].weight) == 2 + counts_padding
 
 
-def test_a_residual_sum_stays_and_the_inside_of_its_block_is_cut():
+def test_a_residual_sum_loses_the_channels_that_are_dead_in_all_its_terms():
     def run(m, x):
         y = m.stem(x).relu()
         y = y + m.second(m.first(y).relu())
@@ -169,8 +169,11 @@ def test_a_residual_sum_stays_and_the_inside_of_its_block_is_cut():
     kill(first, rows=[0, 1])
     kill(second, rows=[3], columns=[2])
     first.bias.data[1] = -1  # so it is 0 after the ReLU, like the padding
-    with pytest.warns(UserWarning, match="1 constant channels of first, .*padding; .* of second, which reach add"):
+    with pytest.warns(UserWarning, match="1 constant channels of first, which meet zero padding"):
         assert shapes(compacted(model, 2, 5, 5)) == [(4, 2), (4, 4), (4, 4), (2, 4)]
+        kill(stem, rows=[3])
+        stem.bias.data[3] = -1
+        assert shapes(compacted(model, 2, 5, 5)) == [(3, 2), (4, 3), (3, 4), (2, 3)]
 
 
 def adding_in_place(m, x):
@@ -185,12 +188,13 @@ def adding_in_place(m, x):
     [
         (lambda m, x: m.b(m.a(x).softmax(-1)), "reach softmax"),
         (lambda m, x: m.b((y := m.a(x)) / y.size(1)), "of a, which reach"),
-        (lambda m, x: m.b(y := m.a(x)) / y.shape[-1], "reach getattr"),
-        (lambda m, x: m.b(F.max_pool1d(m.a(x), 3, 1, 1)), "reach max_pool1d"),
-        (lambda m, x: m.b(F.dropout(m.a(x), 0.0)), "reach dropout"),
+        (lambda m, x: m.b(y := m.a(x)) / y.shape[-1], "reach code that names its size"),
+        (lambda m, x: m.b(F.max_pool1d(m.a(x), 3, 1, 1)), "reach max_pool"),
+        (lambda m, x: m.b(m.a(x).roll(1, -1)), "reach roll"),
+        (lambda m, x: m.b((y := m.a(x)) * y[:, 2:3]), "reach"),
+        (lambda m, x: m.b(m.a(x).unflatten(1, (2, 2)).transpose(1, 2).flatten(1)), "reach view"),
+        (lambda m, x: m.b(m.a(x) + x), "reach add"),
         (lambda m, x: m.b(m.a(m.a(x).relu())), "a, which is shared"),
-        (lambda m, x: m.b(m.a(x)) @ m.a.weight, "a, which is shared"),
-        (adding_in_place, "trace gives other outputs"),
         (lambda m, x: m.b(m.a(x) if x.sum() > 0 else -m.a(x)), "the whole model"),
     ],
 )
@@ -201,20 +205,70 @@ def test_what_cannot_be_proved_is_left_and_named(run, expected):
         assert shapes(compacted(model, 4)) == [(4, 4), (4, 4)]
 
 
+@pytest.mark.parametrize(
+    ("run", "expected"),
+    [(adding_in_place, [(3, 4), (4, 3)]), (lambda m, x: m.b(m.a(x)) @ m.a.weight, [(3, 4), (3, 3)])],
+)
+def test_code_that_a_graph_would_change_and_a_weight_with_two_uses_are_cut(run, expected):
+    model = trained(Model(run, a=nn.Linear(4, 4), b=nn.Linear(4, 4)))
+    kill(model.a, rows=[1])
+    assert shapes(compacted(model, 4)) == expected
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@given(st.data())
+def test_any_dead_channels_around_grouped_convolutions(transposed, data):
+    torch.manual_seed(data.draw(st.integers(0, 999)))
+    kind, groups = nn.ConvTranspose1d if transposed else nn.Conv1d, st.sampled_from([1, 2, 3, 6])
+    middle = [kind(6, 12, 2, groups=data.draw(groups)), nn.Tanh(), kind(12, 6, 2, groups=data.draw(groups))]
+    model = trained(nn.Sequential(nn.Conv1d(2, 6, 1), nn.ReLU(), *middle, nn.Conv1d(6, 2, 1)))
+    rows, columns = (data.draw(st.sets(st.integers(0, 5), max_size=5)) for _ in range(2))
+    kill(model[0], rows=rows), kill(model[-1], columns=columns)
+    model[0].bias.data[list(rows)] = -1
+    with warnings.catch_warnings(action="ignore"):
+        assert compacted(model, 2, 5).get_submodule("5").in_channels <= 6 - len(columns)
+
+
+@pytest.mark.parametrize(("dead", "left"), [([0, 1, 2], (6, 6, 2)), ([0, 4, 8], (9, 6, 3))])
+def test_a_grouped_convolution_loses_whole_blocks_or_as_many_from_each(dead, left):
+    model = trained(nn.Sequential(nn.Conv1d(2, 9, 1), nn.Conv1d(9, 9, 1, groups=3), nn.Conv1d(9, 2, 1)))
+    kill(model[2], columns=dead)
+    layer = compacted(model, 2, 5).get_submodule("1")
+    assert (layer.in_channels, layer.out_channels, layer.groups) == left
+
+
+def test_a_channel_that_is_scaled_by_the_batchs_size_is_no_constant():
+    model = trained(Model(lambda m, x: m.b(m.a(x) / x.shape[0]), a=nn.Linear(4, 4), b=nn.Linear(4, 4)))
+    kill(model.a, rows=[1])
+    with pytest.warns(UserWarning, match="no bias can take"):
+        assert shapes(compacted(model, 4)) == [(4, 4), (4, 4)]
+
+
+def test_a_write_through_another_view_ends_a_constant():
+    def run(m, x):
+        alias = (y := m.a(x)).view(-1, 4)
+        y.add_(m.c(x))
+        return m.b(alias)
+
+    model = trained(Model(run, a=nn.Linear(4, 4), b=nn.Linear(4, 4), c=nn.Linear(4, 4)))
+    kill(model.a, rows=[1])
+    small = qsgmc.compact(model, torch.zeros(1, 4).double())  # on which a false constant would pass the check
+    torch.testing.assert_close(small(x := torch.randn(9, 4).double()), model(x))
+
+
 def test_hooks_and_untraceable_parts_are_kept_and_the_rest_is_cut():
     odd = Model(lambda m, x: x if x.sum() > 0 else -x)
     model = trained(nn.Sequential(nn.Linear(3, 4), nn.Linear(4, 4), odd, nn.Linear(4, 5), nn.ReLU(), nn.Linear(5, 2)))
     model[0].register_forward_hook(lambda _, __, out: out.cumsum(-1))
     kill(model[0], rows=[2]), kill(model[3], rows=[0, 1])
-    with pytest.warns(UserWarning, match="0, which .* has a hook.*the inside of 2"):
+    with pytest.warns(UserWarning, match="units of 0, which reach cumsum"):
         assert shapes(compacted(model, 3)) == [(4, 3), (4, 4), (3, 4), (2, 3)]
 
 
 def test_a_random_tensor_is_not_frozen_and_the_users_stream_is_kept():
     model, x = Model(lambda m, x: m.a(x) + torch.randn(2), a=nn.Linear(2, 2)), torch.zeros(1, 2)
     stream = torch.get_rng_state()
-    with pytest.warns(UserWarning, match="other outputs"):
-        small = qsgmc.compact(model, x)
+    small = qsgmc.compact(model, x)
     assert torch.equal(torch.get_rng_state(), stream) and not torch.equal(small(x), small(x))
 
 

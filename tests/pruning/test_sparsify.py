@@ -134,7 +134,7 @@ def test_a_state_that_does_not_fit_changes_nothing():
     other = [{**state["steerings"][0], "streaks": [torch.zeros(2, 2)] * 2}]
     for change, message in [
         ({"keep": 9}, "keep=9"),
-        ({"format": 2}, "upgrade"),
+        ({"format": 3}, "upgrade"),
         ({"steerings": other}, "another model"),
     ]:
         with pytest.raises(ValueError, match=message):

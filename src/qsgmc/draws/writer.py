@@ -55,7 +55,9 @@ class ChunkWriter:
         own = {key: value for key, value in tensors.items() if key not in earlier}
         chunk = FileChunk.write(self.folder, self.count, count, own, earlier)
         still = {
-            key: _StillValue(value, earlier.get(key, chunk.start)) for key, value in tensors.items() if value.shape[1] == 1
+            key: _StillValue(value, earlier.get(key, chunk.start))
+            for key, value in tensors.items()
+            if value.shape[1] == 1
         }
         return ChunkWriter(self.folder, chunk.stop, (*self.files, chunk), still)
 

@@ -1,193 +1,125 @@
-"""Finding the units that no output rests on, and taking them out of a graph's layers."""
+"""Takes groups of channels out of a copy of a model."""
 
-import operator
-from collections.abc import Iterator
-from typing import cast
+import copy
 
+import numpy as np
 import torch
-from torch import Tensor, fx, nn
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _NormBase
+from torch.nn.modules.conv import _ConvNd
 
-from .graph import Record, source_of
-from .operations import NORMS, Layer, axis_of, bends_constants, is_layer
-from .spans import Span, Stop, free_modules
+from ..draws.models import tables_of
+from .channels.ledger import all_tensors
+from .channels.wiring import Product, Wiring
+from .needs import folded, offsets
 
-
-def _links(layer: nn.Module) -> Tensor:
-    """Which outputs have a weight on which inputs."""
-    weight = cast(Layer, layer).weight
-    return weight.reshape(*weight.shape[:2], -1).ne(0).any(2)
-
-
-def _label(node: fx.Node) -> str:
-    return str(node.target) if node.op == "call_module" else node.name
-
-
-def _keep(module: nn.Module, name: str, mask: Tensor, dim: int = 0) -> None:
-    if (old := getattr(module, name)) is not None:
-        new = old.detach().index_select(dim, mask.nonzero()[:, 0])
-        setattr(module, name, nn.Parameter(new, old.requires_grad) if isinstance(old, nn.Parameter) else new)
+# What attention modules call the numbers that shrink with their heads.
+_BY_HEADS = (
+    *("num_heads", "n_heads", "n_head", "nhead", "heads", "num_attention_heads", "num_key_value_heads"),
+    *("all_head_size", "split_size", "inner_dim"),
+)
 
 
-def _one_at_least(mask: Tensor) -> Tensor:
-    """A layer cannot be empty."""
-    return mask if mask.any() else torch.arange(len(mask), device=mask.device) == 0
+def cut(model: nn.Module, wiring: Wiring, live: np.ndarray) -> nn.Module:
+    small = copy.deepcopy(model)
+    old = all_tensors(small)
+    biases = {str(product.bias): product for product in wiring.products if _fold(small, old, product, wiring)}
+    old = all_tensors(small)
+    new = {name: tensor.detach() for name, tensor in old.items()}
+    blocks = {}
+    for product in wiring.products:
+        if product.blocks > 1 and not (live[product.reads].all() and live[product.makes].all()):
+            new[product.name] = _cut_blocks(new[product.name], product, live)
+            blocks[product.name.rpartition(".")[0]] = int(live[product.makes].reshape(product.blocks, -1).any(1).sum())
+    slots = {(name, 0): product.makes for name, product in biases.items()} | wiring.slots  # type: ignore[operator]
+    for (name, axis), groups in slots.items():
+        if not live[groups].all():
+            new[name] = new[name].index_select(axis, _places(live[groups], new[name]))
+    _put_in(small, {old[name]: tensor for name, tensor in new.items() if tensor.shape != old[name].shape})
+    for path, count in blocks.items():
+        if isinstance(layer := small.get_submodule(path), _ConvNd):
+            _set_blocks(layer, count)
+    _count_heads(small, wiring, live)
+    return small
 
 
-class Cuts:
-    """Changes the layers of `spans`, and the graph, in place. `notes` tells what was dead and had to stay."""
-
-    def __init__(self, model: nn.Module, graph: fx.Graph, record: Record, spans: list[Span]) -> None:
-        self._model, self._graph, self._record = model, graph, record
-        self.notes: list[str] = []
-        free = [span for span in spans if not span.barriers]
-        # Constants spread forwards and disuse backwards, and neither brings about the other.
-        held = [(span, self._fold_constants(span)) for span in free]
-        for span in reversed(free):
-            span.layer.weight[~self._read(span)] = 0
-        for span, constant in held:
-            if count := int((constant & self._read(span)).sum()):
-                self.notes.append(f"{count} constant channels of {_label(span.node)}, which meet zero padding")
-        self.notes += self._behind_barriers(spans)
-        for span, live in [(span, _one_at_least(self._read(span))) for span in free]:
-            self._cut(span, live)
-        fed = {stop.node for span in spans for stop in span.readers if not span.barriers}
-        for span in spans:
-            self._select_inputs(span, is_cut=span.node in fed)
-
-    def _fold_constants(self, span: Span) -> Tensor:
-        """Add what constant units give their readers to those readers' biases. Returns the constant units."""
-        rows = ~_links(span.layer).any(1)
-        constant = {span.node: rows}
-        for stop in span.passes:
-            known = self._flat(stop, constant)
-            if isinstance(stop.module, NORMS) and (scale := stop.module.weight) is not None:
-                known = known | _all_places(stop, scale == 0, len(rows))
-            constant[stop.node] = known
-        for stop in span.readers:
-            reader, values = cast(Layer, stop.module), self._record.given[stop.node][stop.units.axis]
-            places = self._flat(stop, constant)[stop.units.owners]
-            weights = reader.weight.reshape(*reader.weight.shape[:2], -1)[:, places].sum(2)
-            if (offsets := weights @ values[places].to(weights.dtype)).any():
-                if reader.bias is None:
-                    reader.bias = nn.Parameter(torch.zeros_like(offsets), reader.weight.requires_grad)
-                reader.bias += offsets
-            reader.weight[:, places] = 0
-        return rows
-
-    def _flat(self, stop: Stop, constant: dict[fx.Node, Tensor]) -> Tensor:
-        """The units that are one finite number everywhere in the input of `stop`, and act as one on it."""
-        known, values = constant[cast(fx.Node, source_of(stop.node))], self._record.given[stop.node][stop.units.axis]
-        return known & _all_places(
-            stop, values == 0 if bends_constants(stop.node, stop.module) else values.isfinite(), len(known)
-        )
-
-    @staticmethod
-    def _read(span: Span) -> Tensor:
-        read = span.layer.weight.new_zeros(len(span.layer.weight), dtype=torch.bool)
-        for stop in span.readers:
-            read[stop.units.owners[_links(cast(Layer, stop.module)).any(0)]] = True
-        return read
-
-    @staticmethod
-    def _cut(span: Span, live: Tensor) -> None:
-        _keep(span.layer, "weight", live)
-        _keep(span.layer, "bias", live)
-        setattr(span.layer, "out_features" if isinstance(span.layer, nn.Linear) else "out_channels", int(live.sum()))
-        for _, module, units in span.passes:
-            places = live[units.owners]
-            if isinstance(module, NORMS):
-                for name in ("weight", "bias", "running_mean", "running_var"):
-                    _keep(module, name, places)
-                module.num_features = int(places.sum())
-            elif isinstance(module, nn.PReLU) and module.num_parameters > 1:
-                _keep(module, "weight", places)
-                module.num_parameters = int(places.sum())
-        for _, module, units in span.readers:
-            _keep_inputs(cast(Layer, module), live[units.owners])
-
-    def _select_inputs(self, span: Span, is_cut: bool) -> None:
-        """What a layer does not read, and is still made or given, is dropped just before it."""
-        if (read := _one_at_least(_links(span.layer).any(0))).all():
-            return
-        source, name = cast(fx.Node, source_of(span.node)), f"inputs_of_{span.node.name.strip('_')}"
-        if not is_cut and _layers_among(_reach(source, "all_input_nodes"), self._model):
-            self.notes.append(f"what makes the {int((~read).sum())} unused inputs of {_label(span.node)}")
-        while hasattr(self._model, name):
-            name += "_"
-        self._model.register_buffer(name, read.nonzero()[:, 0])
-        with self._graph.inserting_before(span.node):
-            arguments = source, axis_of(span.layer), self._graph.get_attr(name)
-            span.node.replace_input_with(source, self._graph.call_function(torch.index_select, arguments))
-        _keep_inputs(span.layer, read)
-
-    def _behind_barriers(self, spans: list[Span]) -> Iterator[str]:
-        changeable = {span.node: span for span in spans}
-        for node in _layers_among(list(self._graph.nodes), self._model):
-            if (span := changeable.get(node)) is None:
-                weights = (p for p in self._model.get_submodule(cast(str, node.target)).parameters() if p.ndim > 1)
-                if any(not w.ne(0).movedim(dim, 0).flatten(1).any(1).all() for w in weights for dim in (0, 1)):
-                    yield f"layer {_label(node)}, which is shared, has a hook, or is of a kind that is not cut"
-                continue
-            # The units that make the model's outputs stay in any case.
-            inner = [
-                each for each in span.barriers if span.readers or _layers_among(_reach(each, "users"), self._model)
-            ]
-            if inner and (count := int((~_links(span.layer).any(1)).sum())):
-                yield f"{count} constant units of {_label(node)}, which reach {_label(inner[0])}"
+def _places(mask: np.ndarray, like: Tensor) -> Tensor:
+    return torch.from_numpy(mask.nonzero()[0]).to(like.device)
 
 
-def undo_selections(model: nn.Module, graph: fx.Graph, record: Record) -> bool:
-    """Give a layer back, with zero weights, the inputs that an earlier `compact` drops just before it.
-
-    The cuts can then reach what makes them. Returns whether there were any.
-    """
-    found = False
-    for node, module in free_modules(model, graph).items():
-        selection = source_of(node)
-        if not is_layer(module) or selection is None or selection.target is not torch.index_select or selection.kwargs:
-            continue
-        layer, (source, axis, index) = cast(Layer, module), cast(tuple[fx.Node, int, fx.Node], selection.args)
-        if axis != axis_of(layer) or index.op != "get_attr" or source not in record.shapes or len(selection.users) > 1:
-            continue
-        if selection.next is not node:  # something between might change the source in place
-            continue
-        weight, width = layer.weight, record.shapes[source][axis]
-        places = operator.attrgetter(cast(str, index.target))(model)
-        wide = weight.new_zeros(len(weight), width, *weight.shape[2:]).index_add_(1, places, weight)
-        layer.weight = nn.Parameter(wide, weight.requires_grad)
-        setattr(layer, _inputs_name(layer), width)
-        node.replace_input_with(selection, source)
-        graph.erase_node(selection)
-        if not index.users:
-            graph.erase_node(index)
-        found = True
-    return found
+def _fold(model: nn.Module, tensors: dict[str, Tensor], product: Product, wiring: Wiring) -> bool:
+    """Add what constant inputs give a layer to its bias. Returns whether that bias is new."""
+    inputs = folded(product, wiring) & torch.from_numpy(~wiring.is_fixed()[product.reads])
+    if not inputs.any() or product.name in wiring.shared or product.name not in tensors:
+        return False
+    weight, view, added = tensors[product.name], product.weights, offsets(product, inputs)
+    # An input that others still need is then no longer read here.
+    own = weight.as_strided(view.shape, view.stride(), view.storage_offset())
+    own.masked_fill_(inputs.view(product.blocks, 1, -1, 1).to(own.device), 0)
+    if not added.any():
+        return False
+    path, _, name = str(product.bias).rpartition(".")
+    if product.bias in tensors:
+        tensors[product.bias].add_(added)
+        return False
+    setattr(model.get_submodule(path), name, nn.Parameter(added, weight.requires_grad))
+    return True
 
 
-def _inputs_name(layer: Layer) -> str:
-    return "in_features" if isinstance(layer, nn.Linear) else "in_channels"
+def _cut_blocks(weight: Tensor, product: Product, live: np.ndarray) -> Tensor:
+    """Along the second axis of a grouped kernel. A block that goes altogether keeps any places until then."""
+    is_kept = live[product.makes if product.is_transposed else product.reads].reshape(product.blocks, -1)
+    is_kept[~is_kept.any(1)] = is_kept[is_kept.any(1)][0]
+    blocks = zip(weight.chunk(product.blocks), is_kept, strict=True)
+    return torch.cat([block.index_select(1, _places(mask, weight)) for block, mask in blocks])
 
 
-def _all_places(stop: Stop, holds: Tensor, count: int) -> Tensor:
-    """The units, of `count`, at all of whose places something holds."""
-    return holds.new_ones(count).index_fill_(0, stop.units.owners[~holds], False)
+def _put_in(model: nn.Module, values: dict[Tensor, Tensor]) -> None:
+    """In all the places of a tied tensor."""
+    new = {
+        old: nn.Parameter(value, old.requires_grad) if isinstance(old, nn.Parameter) else value
+        for old, value in values.items()
+    }
+    for module in model.modules():
+        places = [(table, key) for table in tables_of(module) for key, old in table.items() if old in new]
+        earlier = {key: table[key].shape for table, key in places}
+        for table, key in places:
+            table[key] = new[table[key]]
+        if places:
+            _update_sizes(module, earlier)
 
 
-def _keep_inputs(layer: Layer, mask: Tensor) -> None:
-    _keep(layer, "weight", mask, dim=1)
-    setattr(layer, _inputs_name(layer), int(mask.sum()))
+def _update_sizes(module: nn.Module, earlier: dict[str, torch.Size]) -> None:
+    """`earlier` has the shapes of those of its tensors that have been cut."""
+    shape = getattr(module, next(iter(earlier)) if "weight" not in earlier else "weight").shape
+    if isinstance(module, nn.Linear):
+        module.out_features, module.in_features = module.weight.shape
+    elif isinstance(module, _ConvNd):
+        is_depthwise = module.groups == module.in_channels > 1 and "weight" in earlier
+        _set_blocks(module, module.groups * shape[0] // earlier["weight"][0] if is_depthwise else module.groups)
+    elif isinstance(module, _NormBase):
+        module.num_features = shape[0]
+    elif isinstance(module, nn.GroupNorm):
+        module.num_groups, module.num_channels = module.num_groups * shape[0] // module.num_channels, shape[0]
+    elif isinstance(module, nn.PReLU):
+        module.num_parameters = shape[0]
+    elif hasattr(module, "nf") and "weight" in earlier:  # Hugging Face's Conv1D
+        vars(module).update(nx=shape[0], nf=shape[1])
 
 
-def _reach(node: fx.Node, edges: str) -> list[fx.Node]:
-    """`node`, and all before it or after it."""
-    found, pending = {node: None}, [node]
-    while pending:
-        fresh = [each for each in getattr(pending.pop(), edges) if each not in found]
-        found.update(dict.fromkeys(fresh))
-        pending += fresh
-    return list(found)
+def _set_blocks(layer: _ConvNd, count: int) -> None:
+    layer.groups, sides = count, (len(layer.weight), layer.weight.shape[1] * count)
+    layer.in_channels, layer.out_channels = sides if layer.transposed else sides[::-1]
 
 
-def _layers_among(nodes: list[fx.Node], model: nn.Module) -> list[fx.Node]:
-    called = (node for node in nodes if node.op == "call_module")
-    return [n for n in called if any(p.ndim > 1 for p in model.get_submodule(cast(str, n.target)).parameters())]
+def _count_heads(model: nn.Module, wiring: Wiring, live: np.ndarray) -> None:
+    """For attention whose code is not a graph. A wrong guess fails the check of the cut."""
+    shares = {}
+    for product in wiring.products:
+        if product.makes[0] in wiring.heads:
+            shares[product.layer.rpartition(".")[0]] = int(live[product.makes].sum()), len(product.makes)
+    for path, (kept, total) in shares.items():
+        attributes = vars(model.get_submodule(path))
+        for name in _BY_HEADS:
+            if type(attributes.get(name)) is int:
+                attributes[name] = attributes[name] * kept // total

@@ -12,6 +12,8 @@ from torch.nn.utils.weight_norm import WeightNorm
 
 from ..common.checks import integer, real
 from ..common.distributed import is_sharded
+from . import goals
+from .pattern import Pattern
 from .strength import THRESHOLD
 from .survivors import Use, find_uses, keep_only, restore
 
@@ -84,21 +86,47 @@ def _check_weight_norm(key: str, use: Use, mask: Tensor) -> None:
             )
 
 
+def _in_pattern(dense: dict[str, Tensor], weights: _Weights, pattern: Pattern) -> dict[str, Tensor]:
+    """With zeros for the values that the pattern drops."""
+    found = {}
+    for key, uses in weights.items():
+        layers = [use.module for use in uses if not isinstance(use.module, nn.Embedding | nn.EmbeddingBag)]
+        # These hold their inputs first. One with `nf` is Hugging Face's Conv1D.
+        dim = 0 if any(getattr(layer, "transposed", False) or hasattr(layer, "nf") for layer in layers) else 1
+        if layers and pattern.fits(dense[key].shape, dim):
+            found[key] = dense[key] * pattern.survivors(dense[key], dim)
+    if not found:
+        raise ValueError(f"pattern={tuple(pattern)} fits no layer, since none has a multiple of {pattern.among} inputs")
+    return dense | found
+
+
 def prune(
-    model: nn.Module, threshold: float = THRESHOLD, *, keep: int | None = None, layers: Iterable[str] | None = None
+    model: nn.Module,
+    threshold: float = THRESHOLD,
+    *,
+    keep: int | None = None,
+    layers: Iterable[str] | None = None,
+    pattern: tuple[int, int] | None = None,
 ) -> PruneReport:
     """Drop the weights smaller than `threshold`, or, if `keep` is given, all but that many of the largest.
 
     Weights are the trainable parameters of two or more dimensions, or those of them that `layers` names, by their own
     names or their modules'. Each becomes a parametrization whose parameter is the vector of survivors, so build a
     new sampler afterwards. A tied weight counts once, and stays tied.
+
+    With `pattern=(2, 4)`, only the largest 2 of every 4 neighbouring inputs of a layer may survive. The threshold then
+    applies only if you give one. Embeddings and layers whose inputs are no multiple of 4 do not get the pattern.
     """
+    if pattern is not None and threshold is THRESHOLD:  # the default itself, and not a number that equals it
+        threshold = 0.0
     threshold = real("threshold", threshold, at_least=0)
     weights = _find_weights(model, layers)
     dense = {key: uses[0].values for key, uses in weights.items()}
     for key, values in dense.items():
         if not values.isfinite().all():
             raise ValueError(f"{key} holds values that are not finite, so there is no telling which to keep")
+    if pattern is not None:
+        dense = _in_pattern(dense, weights, Pattern.of(pattern))
     sizes = torch.cat([values.reshape(-1).abs() for values in dense.values()])
     if keep is None:
         survives = sizes >= threshold
@@ -111,9 +139,12 @@ def prune(
     masks = {key: part.view(values.shape) for (key, values), part in zip(dense.items(), parts, strict=True)}
     for key, uses in weights.items():
         _check_weight_norm(key, uses[0], masks[key])
+    counts = {key: (int(mask.sum()), mask.numel()) for key, mask in masks.items()}
+    kept: dict[Tensor, int] = {uses[0].parameter: counts[key][0] for key, uses in weights.items()}
+    goals.check(kept)
+    goals.forget(list(kept))
     for key, uses in weights.items():
         keep_only(uses, masks[key])
-    counts = {key: (int(mask.sum()), mask.numel()) for key, mask in masks.items()}
     return PruneReport(int(survives.sum()), len(sizes), counts)
 
 

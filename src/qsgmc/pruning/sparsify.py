@@ -2,34 +2,43 @@
 
 from typing import cast
 
+import torch
 from torch import Tensor
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LRScheduler
 from torch.optim.optimizer import StateDict
 
-from ..common.checks import integer, readable_format, real, warn
-from ..common.group import Group
+from ..common.checks import integer, real, warn
+from ..common.distributed import local
 from ..priors import GroupLp, Lp, OnWeights
-from .strength import StageShape, StrengthController, peak_lr, slice_dim, trapezoid, weights_of
+from . import goals, void
+from .descent import DescentSchedule
+from .pattern import Pattern
+from .strength import StrengthController, peak_lr, slice_dim, weights_of
 
-_FORMAT = 1
-# Beyond this factor from `keep`, the count is not about `keep`.
-_MISS = 1.33
+# Format 2 adds `pattern`.
+_FORMAT = 2
+# The share of the stage by which a pattern is met. Until then, the weights that it would drop shrink as this power of
+# the time that is left, unless the loss makes them outgrow a neighbour.
+_PATTERN_ARRIVAL, _PATTERN_PACE = 0.6, 4.0
 
 
-class Sparsify(LRScheduler):
+class Sparsify(DescentSchedule):
     """The first stage of pruning, over `steps` steps of a minibatch sampler. Call `step()` after each of them.
 
     The temperature is held at 0, and `lr` rises to its initial value, stays, and falls to 0. In the place of the
     sampler's prior, the weights get `Lp(strength, p)`, and the parameters of one dimension get none. A group whose
     prior is a `GroupLp` keeps that kind and its `dim`.
 
-    Give one of:
+    Give `keep` or `strength`, or a `pattern` with or without one of them.
+
+    Args:
         keep: The strength is steered so that about this many weights end above `prune`'s default threshold.
         strength: The strength rises to this, and stays.
+        pattern: As `(2, 4)`: of every 4 neighbouring inputs of a layer, all but 2 end at 0. The inputs lie along a
+            weight's axis 1. A group's `pattern_dim` may name another axis, or be None to spare its weights.
     """
 
-    _shape = StageShape()
+    _pattern: Pattern | None = None
 
     def __init__(
         self,
@@ -39,12 +48,13 @@ class Sparsify(LRScheduler):
         keep: int | None = None,
         strength: float | None = None,
         p: float = 0.5,
+        pattern: tuple[int, int] | None = None,
     ) -> None:
-        if not all("fused" in group and "prior" in group for group in getattr(optimizer, "param_groups", [{}])):
-            raise TypeError(f"Sparsify needs QSGNHT, SGNHT, SGHMC or SGLD, got {type(optimizer).__name__}")
+        self._begin("Sparsify", optimizer, steps, p)
+        if pattern is not None and keep is None and strength is None:
+            strength = 0.0
         if (keep is None) == (strength is None):
             raise ValueError("give Sparsify either keep, the number of weights to end with, or a fixed strength")
-        self.optimizer, self._steps, self._p = optimizer, integer("steps", steps, 1), Lp(0.0, p).p
         if not (weights := weights_of(self._groups)):
             raise ValueError(
                 "the sampler has no trainable weights of two or more dimensions; if the model is pruned, densify it"
@@ -54,8 +64,11 @@ class Sparsify(LRScheduler):
                 integer("the dim of GroupLp", dim, -(ndim := weight.ndim - bool(group["chains"])), ndim - 1)
         if not peak_lr(weights[0][1]):
             raise ValueError("the sampler's lr is 0, so no weight would move")
-        if any(group["warmed"] and group["temperature"] for group in self._groups):
-            raise ValueError("this sampler's warm-up has tuned it for sampling; build a new one for Sparsify")
+        self._pattern = None if pattern is None else Pattern.of(pattern)
+        if self._pattern is not None and not self._patterned(self._pattern):
+            raise ValueError(
+                f"pattern={pattern} fits no weight, since none has a multiple of {self._pattern.among} inputs"
+            )
         total = sum(weight.numel() // (group["chains"] or 1) for weight, group in weights)
         self._keep = None if keep is None else integer("keep", keep, 1, total)
         self._strength = None if strength is None else real("strength", strength, at_least=0)
@@ -64,18 +77,29 @@ class Sparsify(LRScheduler):
             for part, goal in self._goals()
         ]
         super().__init__(optimizer)
+        self._watch_first_step()
 
-    @property
-    def _groups(self) -> list[Group]:
-        return cast(list[Group], self.optimizer.param_groups)
+    def _watch_first_step(self) -> None:
+        """Only there are the weights and their gradients sure to be at hand together."""
+        if not void.grouped_weights(self._groups):
+            return
+        before: list[Tensor] = []
+
+        def copy_weights(*_: object) -> None:
+            if not self.last_epoch:
+                before[:] = [weight.detach().clone() for weight, *_ in void.grouped_weights(self._groups)]
+
+        def check(*_: object) -> None:
+            if before:
+                values, before[:] = before.copy(), []
+                void.warn_if_void(self._groups, values)
+
+        self.optimizer.register_step_pre_hook(copy_weights)
+        self.optimizer.register_step_post_hook(check)
 
     def _goals(self) -> list[tuple[slice, int]]:
         """Runs of groups that share one steered strength, each with the weights that it is to keep."""
         return [] if self._keep is None else [(slice(0, len(self._groups)), self._keep)]
-
-    @property
-    def _progress(self) -> float:
-        return (self.last_epoch + 0.5) / self._steps
 
     @property
     def strength(self) -> float:
@@ -85,20 +109,40 @@ class Sparsify(LRScheduler):
         ramp = self._shape.ramp
         return cast(float, self._strength) * min(1.0, self._progress / ramp if ramp else 1.0)
 
-    def get_lr(self) -> list[float | Tensor]:
-        return [base * trapezoid(self._progress, self._shape.rise, self._shape.decay) for base in self.base_lrs]
-
     def step(self, epoch: int | None = None) -> None:
         super().step(epoch)
         done = self.last_epoch
+        if self._pattern is not None and 0 < done <= self._steps:
+            self._shrink_to(self._pattern, round(_PATTERN_ARRIVAL * self._steps) - done)
         for part, steering in self._steerings:
             if done == self._steps or (0 < done < self._steps and done % steering.every == 0):
                 moved = {parameter for parameter, state in self.optimizer.state.items() if state.get("started")}
                 if done < self._steps:
                     steering.steer(self._groups[part], moved, done)
                 else:
-                    _judge(steering.count(self._groups[part], moved, held=1), steering.keep)
+                    groups = self._groups[part]
+                    weights = [weight for weight, _ in weights_of(groups) if weight in moved]
+                    goals.note(weights, steering.keep * (groups[0]["chains"] or 1), bool(void.grouped_weights(groups)))
+                    _judge(steering.count(groups, moved, held=1), steering.keep)
         self._set_priors()
+
+    def _patterned(self, pattern: Pattern) -> list[tuple[Tensor, int]]:
+        """The weights that get the pattern, each with the axis of its inputs."""
+        found = []
+        for weight, group in weights_of(self._groups):
+            dim, has_chains = cast(int | None, group.get("pattern_dim", 1)), bool(group["chains"])
+            if dim is not None and pattern.fits(
+                weight.shape[has_chains:], integer("pattern_dim", dim, 0, weight.ndim - 1)
+            ):
+                found.append((weight, dim + has_chains))
+        return found
+
+    @torch.no_grad()
+    def _shrink_to(self, pattern: Pattern, steps_left: int) -> None:
+        factor = max(1 - _PATTERN_PACE / steps_left, 0.0) if steps_left > 0 else 0.0
+        for weight, dim in self._patterned(pattern):
+            values = local(weight)
+            values.copy_(values.where(pattern.survivors(values, dim), values * factor))
 
     def _set_priors(self) -> None:
         strengths = [0.0 if self._steerings else self.strength] * len(self._groups)
@@ -115,39 +159,31 @@ class Sparsify(LRScheduler):
             group.update({"prior": OnWeights(prior), "temperature": 0.0, "exploring": True})
 
     def _settings(self) -> dict[str, object]:
-        return {"steps": self._steps, "keep": self._keep, "strength": self._strength, "p": self._p}
+        pattern = None if self._pattern is None else tuple(self._pattern)
+        return {"steps": self._steps, "keep": self._keep, "strength": self._strength, "p": self._p, "pattern": pattern}
 
     def state_dict(self) -> StateDict:
         """Tensors and plain data."""
-        return {
-            "format": _FORMAT,
-            **self._settings(),
-            "last_epoch": self.last_epoch,
-            "base_lrs": list(self.base_lrs),
-            "steerings": [steering.state_dict() for _, steering in self._steerings],
-        }
+        state = self._state(1 if self._pattern is None else _FORMAT)
+        if self._pattern is None:
+            del state["pattern"]
+        return state | {"steerings": [steering.state_dict() for _, steering in self._steerings]}
 
     def load_state_dict(self, state_dict: StateDict) -> None:
         """Before or after the sampler's. A state with other settings is refused, with nothing changed."""
-        readable_format("this Sparsify state", state_dict.get("format"), _FORMAT)
-        for name, value in self._settings().items():
-            if state_dict.get(name) != value:
-                raise ValueError(f"this state has {name}={state_dict.get(name)!r}, but this Sparsify has {value!r}")
-        lrs, saved = state_dict.get("base_lrs", ()), state_dict.get("steerings", ())
+        self._check_state("Sparsify", state_dict, _FORMAT)
+        saved = state_dict.get("steerings", ())
         fits = (steering.fits(state) for (_, steering), state in zip(self._steerings, saved, strict=True))
-        if len(lrs) != len(self._groups) or len(saved) != len(self._steerings) or not all(fits):
+        if len(saved) != len(self._steerings) or not all(fits):
             raise ValueError("this Sparsify state is damaged, or is for another model")
-        self.last_epoch, self.base_lrs = integer("last_epoch", state_dict.get("last_epoch")), list(lrs)
         for (_, steering), state in zip(self._steerings, saved, strict=True):
             steering.load_state_dict(state)
-        self._last_lr = self.get_lr()
-        for group, lr in zip(self.optimizer.param_groups, self._last_lr, strict=True):
-            group["lr"] = lr
+        self._load_progress(state_dict)
         self._set_priors()
 
 
 def _judge(count: float, keep: int) -> None:
-    if not keep / _MISS <= count <= keep * _MISS:
+    if not keep / goals.MISS <= count <= keep * goals.MISS:
         warn(
             f"Sparsify ended with {count:,.0f} weights above the threshold, not about keep={keep:,}. "
             "Give it more steps, or an lr at which the model trains well."

@@ -68,7 +68,7 @@ def peak_lr(group: Group) -> float:
     return group.get("initial_lr", group["lr"])
 
 
-def _slices(values: Tensor, group: Group, dim: int) -> Tensor:
+def slices_of(values: Tensor, group: Group, dim: int) -> Tensor:
     """As `(chain, slice, value)`."""
     values = values if group["chains"] else values[None]
     return values.movedim(dim % (values.ndim - 1) + 1, 1).flatten(2)
@@ -133,7 +133,7 @@ class StrengthController:
             if (dim := slice_dim(group["prior"])) is None:
                 totals.append(Shards.of(weight).reduce((mine.abs() >= held).sum()))
             else:
-                slices = _slices(whole(streaks).abs() >= held, group, dim)
+                slices = slices_of(whole(streaks).abs() >= held, group, dim)
                 totals.append(slices.any(2).sum() * slices.shape[2])
         return sum(map(int, totals)) / (groups[0]["chains"] or 1)
 

@@ -1,0 +1,60 @@
+"""What `Sparsify` and `Slim` share: a stage in which a sampler only descends, with an lr that rises and falls."""
+
+from typing import cast
+
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+from torch.optim.optimizer import StateDict
+
+from ..common.checks import integer, readable_format
+from ..common.group import Group
+from ..priors import Lp
+from .strength import StageShape, trapezoid
+
+
+class DescentSchedule(LRScheduler):
+    """A subclass calls `_begin` first, and this class's `__init__` last."""
+
+    _shape = StageShape()
+
+    def _begin(self, name: str, optimizer: Optimizer, steps: int, p: float) -> None:
+        if not all("fused" in group and "prior" in group for group in getattr(optimizer, "param_groups", [{}])):
+            raise TypeError(f"{name} needs QSGNHT, SGNHT, SGHMC or SGLD, got {type(optimizer).__name__}")
+        self.optimizer, self._steps, self._p = optimizer, integer("steps", steps, 1), Lp(0.0, p).p
+        if not any(group.get("initial_lr", group["lr"]) for group in self._groups):
+            raise ValueError("the sampler's lr is 0, so no weight would move")
+        if any(group["warmed"] and group["temperature"] for group in self._groups):
+            raise ValueError(f"this sampler's warm-up has tuned it for sampling; build a new one for {name}")
+
+    @property
+    def _groups(self) -> list[Group]:
+        return cast(list[Group], self.optimizer.param_groups)
+
+    @property
+    def _progress(self) -> float:
+        return (self.last_epoch + 0.5) / self._steps
+
+    def get_lr(self) -> list[float | Tensor]:
+        return [base * trapezoid(self._progress, self._shape.rise, self._shape.decay) for base in self.base_lrs]
+
+    def _settings(self) -> dict[str, object]:
+        raise NotImplementedError
+
+    def _state(self, version: int) -> StateDict:
+        return {"format": version, **self._settings(), "last_epoch": self.last_epoch, "base_lrs": list(self.base_lrs)}
+
+    def _check_state(self, name: str, state: StateDict, newest: int) -> None:
+        readable_format(f"this {name} state", state.get("format"), newest)
+        for setting, value in self._settings().items():
+            if state.get(setting) != value:
+                raise ValueError(f"this state has {setting}={state.get(setting)!r}, but this {name} has {value!r}")
+        if len(state.get("base_lrs", ())) != len(self._groups):
+            raise ValueError(f"this {name} state is damaged, or is for another model")
+        integer("last_epoch", state.get("last_epoch"))
+
+    def _load_progress(self, state: StateDict) -> None:
+        self.last_epoch, self.base_lrs = state["last_epoch"], list(state["base_lrs"])
+        self._last_lr = self.get_lr()
+        for group, lr in zip(self.optimizer.param_groups, self._last_lr, strict=True):
+            group["lr"] = lr
