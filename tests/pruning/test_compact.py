@@ -154,8 +154,9 @@ def test_a_constant_is_folded_only_if_a_pool_leaves_its_edges_alone(counts_paddi
     pool = nn.AvgPool2d(3, 1, 1, count_include_pad=counts_padding)
     model = trained(nn.Sequential(nn.Conv2d(1, 3, 1), pool, nn.Conv2d(3, 2, 2)))
     kill(model[0], rows=[1])
+    # The example is all edges, so it cannot show that they differ from the middle.
     with pytest.warns(UserWarning, match="meet zero padding") if counts_padding else contextlib.nullcontext():
-        assert len(layers(compacted(model, 1, 5, 5))[0].weight) == 2 + counts_padding
+        assert len(layers(compacted(model, 1, 2, 2, others=[(3, 1, 5, 5)]))[0].weight) == 2 + counts_padding
 
 
 def test_a_residual_sum_loses_the_channels_that_are_dead_in_all_its_terms():
@@ -187,7 +188,7 @@ def adding_in_place(m, x):
     ("run", "expected"),
     [
         (lambda m, x: m.b(m.a(x).softmax(-1)), "reach softmax"),
-        (lambda m, x: m.b((y := m.a(x)) / y.size(1)), "of a, which reach"),
+        (lambda m, x: m.b((y := m.a(x)) / y.size(1)), "channels of a, which meet"),
         (lambda m, x: m.b(y := m.a(x)) / y.shape[-1], "reach code that names its size"),
         (lambda m, x: m.b(F.max_pool1d(m.a(x), 3, 1, 1)), "reach max_pool"),
         (lambda m, x: m.b(m.a(x).roll(1, -1)), "reach roll"),
