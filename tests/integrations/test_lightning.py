@@ -134,6 +134,7 @@ def test_a_look_at_the_best_checkpoint_keeps_all_draws(action, on_disk, pl):
     trainer, callback = with_callbacks(pl, best, collect={"directory": "draws" if on_disk else None})
     trainer.fit(module, loader, loader)
     before = qsgmc.Samples(callback.samples)
+    trainer.save_checkpoint("ended.ckpt")
     getattr(trainer, action)(module, loader, ckpt_path="best")
     assert "epoch=0" in best.best_model_path and before["net.0.bias"].shape[1] == 12
     assert_same(dict(callback.samples), dict(before))
@@ -141,6 +142,10 @@ def test_a_look_at_the_best_checkpoint_keeps_all_draws(action, on_disk, pl):
     fresh, reader = with_callbacks(pl, collect={"directory": "draws" if on_disk else None})
     getattr(fresh, action)(evaluable(make(pl)), loader, ckpt_path="after.ckpt")
     assert_same(dict(reader.samples), dict(before))
+    again, resumed = with_callbacks(pl, collect={"directory": "draws" if on_disk else None})
+    again.fit(module := evaluable(make(pl)), loader, ckpt_path="ended.ckpt")
+    getattr(again, action)(module, loader, ckpt_path=best.best_model_path)
+    assert_same(dict(resumed.samples), dict(before))
 
 
 @pytest.mark.parametrize(

@@ -40,7 +40,7 @@ class CollectSamples(Collecting, *_callbacks()):  # type: ignore[misc]
     it scales the gradient back to that of a mean.
     """
 
-    _keeps_own = False
+    _keeps_own = _has_resumed = False
 
     def state_dict(self) -> StateDict:
         return self._collected() or {}
@@ -51,10 +51,12 @@ class CollectSamples(Collecting, *_callbacks()):  # type: ignore[misc]
     def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: StateDict) -> None:
         """Lightning calls this just before `load_state_dict`."""
         # `test(ckpt_path="best")` and its like go back to earlier weights, but the chain does not.
-        self._keeps_own = trainer.state.fn != "fit" and self._collector is not None
-        if not self._keeps_own:
+        is_fitting, has_own = trainer.state.fn == "fit", self._collector is not None or self._has_resumed
+        self._keeps_own = has_own and not is_fitting and self.state_key in checkpoint.get("callbacks", {})
+        if is_fitting or not has_own:
             self._model = pl_module
-        if trainer.state.fn == "fit":
+        if is_fitting:
+            self._has_resumed = True  # a run that had already ended takes no step, and so makes no collector
             finetuning.unfreeze(checkpoint, pl_module)
 
     def load_state_dict(self, state_dict: StateDict) -> None:
