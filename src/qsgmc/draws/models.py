@@ -41,7 +41,7 @@ def named_tensors(model: nn.Module) -> dict[str, Tensor]:
 
 def tables_of(module: nn.Module) -> list[dict[str, Any]]:
     """Torch's own, of its parameters and its buffers. Unlike `setattr`, they take any value."""
-    return [vars(module)[name] for name in ("_parameters", "_buffers")]
+    return [getattr(module, name) for name in ("_parameters", "_buffers")]
 
 
 def draw_tensors(model: Model) -> dict[str, Tensor]:
