@@ -1,7 +1,5 @@
 """Takes groups of channels out of a copy of a model."""
 
-import copy
-
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -12,6 +10,7 @@ from ..draws.models import tables_of
 from .channels.ledger import all_tensors
 from .channels.wiring import Product, Wiring
 from .needs import folded, offsets
+from .plain import copy_of
 
 # What attention modules call the numbers that shrink with their heads.
 _BY_HEADS = (
@@ -21,7 +20,7 @@ _BY_HEADS = (
 
 
 def cut(model: nn.Module, wiring: Wiring, live: np.ndarray) -> nn.Module:
-    small = copy.deepcopy(model)
+    small = copy_of(model)
     old = all_tensors(small)
     biases = {str(product.bias): product for product in wiring.products if _fold(small, old, product, wiring)}
     old = all_tensors(small)

@@ -14,12 +14,15 @@ from .prune import densify
 from .survivors import own_class
 
 
+def copy_of(model: nn.Module) -> nn.Module:
+    """A module may hold a weight that it computed in its last call, which deepcopy alone refuses."""
+    held = (value for module in model.modules() for value in tree_leaves(vars(module)))
+    return copy.deepcopy(model, {id(value): value.detach().clone() for value in held if type(value) is Tensor})
+
+
 def plain_copy(model: nn.Module) -> nn.Module:
     """In eval mode, with each weight that torch computes from others replaced by its value."""
-    # A module may hold a weight that it computed in its last call, which deepcopy refuses.
-    held = (value for module in model.modules() for value in tree_leaves(vars(module)))
-    memo = {id(value): value.detach().clone() for value in held if type(value) is Tensor}
-    plain = densify(copy.deepcopy(model, memo).eval())
+    plain = densify(copy_of(model).eval())
     plain.zero_grad()
     for module in list(plain.modules()):
         for name in list(getattr(module, "parametrizations", ())):

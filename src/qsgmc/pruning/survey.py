@@ -1,7 +1,6 @@
 """A plain copy of a model, the analysis of its channels, and cuts of it that are checked on the example."""
 
 import contextlib
-import copy
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TypeVar
@@ -19,7 +18,7 @@ from . import cuts, resizing
 from .channels.ledger import varying_axes
 from .channels.watch import ChannelWatch, Fingerprint, tensors_in
 from .graph import trace
-from .plain import plain_copy
+from .plain import copy_of, plain_copy
 from .selections import undo_selections
 
 T = TypeVar("T")
@@ -145,7 +144,7 @@ class Survey:
         wiring, expected = self.wiring, self._fingerprint(self.model)
         if (small := self._attempt(live := choose(wiring.is_fixed()), expected)) is not None:
             return small
-        small, stays, tried = copy.deepcopy(self.model), np.ones(wiring.count, bool), wiring.is_fixed()
+        small, stays, tried = copy_of(self.model), np.ones(wiring.count, bool), wiring.is_fixed()
         for product in wiring.products:
             layer = np.unique(product.makes[~tried[product.makes]])
             tried[layer], stays[layer] = True, False
