@@ -17,16 +17,18 @@ def outcomes(tmp_path_factory):
         tmp_path_factory.mktemp("ranks"),
         {**ENV, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
     )
-    ranks = [
-        subprocess.Popen([sys.executable, distributed_cases.__file__, str(rank), root], env=env) for rank in range(2)
-    ]
+    command = [sys.executable, "-X", "faulthandler", distributed_cases.__file__]
+    ranks = [subprocess.Popen([*command, str(rank), root], env=env) for rank in range(2)]
     try:
         for process in ranks:
             process.wait(400)
     finally:
         for process in ranks:
             process.kill()
-    return [json.loads((root / f"{rank}.json").read_text()) for rank in range(2)]
+    # Failing here shows what a rank that died wrote to stderr.
+    found = [json.loads((root / f"{rank}.json").read_text()) for rank in range(2)]
+    assert [len(each) for each in found] == [len(distributed_cases.CASES)] * 2, [each.returncode for each in ranks]
+    return found
 
 
 @pytest.mark.parametrize("name", distributed_cases.CASES)
