@@ -26,6 +26,10 @@ def draws_per_chunk(size: int) -> int:
     return max(1, min(CHUNK_BYTES // max(size, 1), _CHUNK_DRAWS))
 
 
+def changed_bytes(draw: Draw, earlier: Draw) -> int:
+    return sum(value.nbytes for key, value in draw.items() if value is not earlier.get(key))
+
+
 def as_integers(tensor: Tensor, widest: int = 8) -> Tensor:
     """The bits of `tensor`, in words of up to `widest` bytes."""
     plain = (torch.view_as_real(tensor.resolve_conj()).flatten() if tensor.is_complex() else tensor).resolve_neg()

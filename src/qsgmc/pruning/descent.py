@@ -10,7 +10,7 @@ from torch.optim.optimizer import StateDict
 from ..common.checks import integer, readable_format
 from ..common.group import Group
 from ..priors import Lp
-from .strength import StageShape, trapezoid
+from .strength import StageShape, peak_lr, trapezoid
 
 
 class DescentSchedule(LRScheduler):
@@ -22,7 +22,7 @@ class DescentSchedule(LRScheduler):
         if not all("fused" in group and "prior" in group for group in getattr(optimizer, "param_groups", [{}])):
             raise TypeError(f"{name} needs QSGNHT, SGNHT, SGHMC or SGLD, got {type(optimizer).__name__}")
         self.optimizer, self._steps, self._p = optimizer, integer("steps", steps, 1), Lp(0.0, p).p
-        if not any(group.get("initial_lr", group["lr"]) for group in self._groups):
+        if not any(map(peak_lr, self._groups)):
             raise ValueError("the sampler's lr is 0, so no weight would move")
         if any(group["warmed"] and group["temperature"] for group in self._groups):
             raise ValueError(f"this sampler's warm-up has tuned it for sampling; build a new one for {name}")

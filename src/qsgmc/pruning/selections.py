@@ -7,9 +7,8 @@ from typing import cast
 import torch
 from torch import fx, nn
 
+from .channels.watch import Layer
 from .graph import has_hooks
-
-Layer = nn.Linear | nn.Conv1d | nn.Conv2d | nn.Conv3d
 
 
 def _source(node: fx.Node) -> fx.Node | None:

@@ -152,8 +152,7 @@ class FolderStore(Store):
             if self._capacity is None:
                 self._capacity = ChunkCapacity(draw)
                 # The first draw of a chunk does not show how much will change, but one that is large need not wait.
-                changed = sum(value.nbytes for key, value in draw.items() if value is not earlier.get(key))
-                self._is_due |= chunks.draws_per_chunk(changed) == 1
+                self._is_due |= chunks.draws_per_chunk(chunks.changed_bytes(draw, earlier)) == 1
             else:
                 self._capacity.takes(draw)
             self._is_due |= self._capacity.is_full

@@ -8,7 +8,7 @@ from pathlib import Path
 from torch import Tensor
 
 from ...common.checks import warn
-from ..chunks import Chunk, LooseChunk, join, split
+from ..chunks import Chunk, LooseChunk, changed_bytes, join, split
 from ..layout import Draw, Layout
 from .base import Destination, Store
 
@@ -38,8 +38,7 @@ class MemoryStore(Store):
             return
         if self._room is None:
             self._room = _memory_limit() / int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-        earlier, draw = self._draws[-2], self._draws[-1]
-        size = sum(value.nbytes for key, value in draw.items() if value is not earlier.get(key))
+        size = changed_bytes(self._draws[-1], self._draws[-2])
         if size * (self._draws.maxlen or max(_USUAL_DRAWS, _GROWTH * len(self._draws))) > self._room:
             room, self._room = self._room, float("inf")
             warn(

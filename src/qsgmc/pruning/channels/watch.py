@@ -16,7 +16,7 @@ from .labelled import Labelled
 from .ledger import Ledger, storage_of
 from .wiring import OUTPUTS, Groups, WeightAxis, Wiring
 
-_LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d)
+Layer = nn.Linear | nn.Conv1d | nn.Conv2d | nn.Conv3d
 # These read only the shape, the dtype or the device.
 _FACTORIES = {"new_zeros", "new_ones", "new_empty", "new_full", "zeros_like", "ones_like", "empty_like", "full_like"}
 _NAMES = {"native_layer_norm": "LayerNorm", "native_group_norm": "GroupNorm", "safe_softmax": "softmax"}
@@ -113,7 +113,7 @@ class ChannelWatch(TorchDispatchMode):
 
     def _note_layer(self, name: str, args: Any, outputs: list[Tensor], is_product: bool) -> None:
         ledger, module = self._ledger, self._open[-1]
-        if is_product and type(self._model.get_submodule(module)) in _LAYERS:
+        if is_product and type(self._model.get_submodule(module)) in Layer.__args__:
             product, prefix = ledger.products[-1], f"{module}.".lstrip(".")
             if product.name == f"{prefix}weight" and product.bias is None:
                 product.bias = f"{prefix}bias"
