@@ -346,12 +346,16 @@ def test_all_of_mnist(data):
         ("accurate", 30, 2268),
         ("mlp-1588", 30, 1588),
         ("mlp-397", 100, 397),
+        ("mlp-397-taught", 100, 397),
+        ("mlp-1000", 30, 1000),
         ("lenet5", 30, 1540),
+        ("lenet5-1000", 30, 1000),
     ],
 )
 def test_shipped_configs_keep_to_their_budgets(name, epochs, weights):
     config = read_config(ROOT / "configs" / f"{name}.toml")
-    assert (config.sparsify.batches + config.sample.batches) * config.batch_size / 60_000 <= epochs
+    batches = config.teacher.batches + config.sparsify.batches + config.sample.batches
+    assert batches * config.batch_size / 60_000 <= epochs
     assert 0 < config.prune.keep <= weights and (config.sampler, config.validation) == ("qsgnht", 0)
 
 
