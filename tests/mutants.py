@@ -49,10 +49,10 @@ MUTANTS = {
         "langevin/backends/test_triton_gpu.py -k bad_gradient",
     ),
     "a retry is taken without its check": (
-        "inference/transition.py",
+        "hamiltonian/transition.py",
         "proposed | (broke & ~forward)",
         "proposed | ~forward",
-        "inference/test_transition.py -k stay_exact",
+        "hamiltonian/test_transition.py -k stay_exact",
     ),
     "a trace drops torch's checks": (
         "inference/engines.py",
@@ -205,16 +205,16 @@ MUTANTS = {
         "draws/test_predict.py -k rests_at_another",
     ),
     "a breakdown is not reversible": (
-        "inference/transition.py",
+        "hamiltonian/transition.py",
         "high - low <",
         "high - start.total <",
-        "inference/test_transition.py -k whichever_way",
+        "hamiltonian/test_transition.py -k whichever_way",
     ),
     "the path back from a retry meets a wall": (
-        "inference/transition.py",
+        "hamiltonian/transition.py",
         "now.trial > 0",
         "now.level > 0",
-        "inference/test_transition.py -k both_of_its_ends",
+        "hamiltonian/test_transition.py -k both_of_its_ends",
     ),
     "warm-up: the clip ignores a raised temperature": (
         "langevin/warmup.py",

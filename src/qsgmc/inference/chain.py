@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from ..common import noise
-from ..hamiltonian import metric, warmup
+from ..hamiltonian import metric, rescue, transition, warmup
 from ..hamiltonian.leapfrog import Place
 from ..hamiltonian.state import PathTuning
+from ..hamiltonian.transition import Launch, Outcome, Rules
 from ..mass import Mass
-from . import rescue, thinning, transition
+from . import thinning
 from .engines import Eager
-from .transition import Launch, Outcome, Rules
 
 # The step size that warm-up starts from, and the steps of a path where there is no warm-up.
 _FIRST_STEP, _UNTUNED_STEPS = 0.03, 5

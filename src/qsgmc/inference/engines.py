@@ -9,12 +9,12 @@ from torch import Tensor
 
 from ..hamiltonian.leapfrog import Place
 from ..hamiltonian.metric import Metric
+from ..hamiltonian.transition import Launch, Outcome, Rules, transition
 from ..tracing.program import Program
 from ..tracing.tape import MOST_SLOTS, TooLarge, Untraceable
 from ..tracing.tracer import Tracer
 from .log_density import LogDensity
 from .start_checks import nearby
-from .transition import Launch, Outcome, Rules, transition
 
 # Rough costs in nanoseconds, of what `Program.work` counts: for a block of chains in the interpreter, and for one chain
 # in torch. Only their ratios matter.

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..hamiltonian import preconditioner
-from ..hamiltonian.state import PathTuning
+from . import preconditioner
+from .state import PathTuning
 
 # The shares of a warm-up at which chains are moved, and how many paths before each are looked at.
 _TIMES, WATCHED = (0.25, 0.4, 0.55, 0.75), 8

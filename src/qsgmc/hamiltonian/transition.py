@@ -14,8 +14,8 @@ from typing import NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from ..hamiltonian.leapfrog import Place
-from ..hamiltonian.metric import Metric
+from .leapfrog import Place
+from .metric import Metric
 
 # A retry multiplies the mass by the square of this. The first few take so many times the steps, to go as far.
 SHRINK, RETRIES, _LONGER_RETRIES = 3.0, 8, 2

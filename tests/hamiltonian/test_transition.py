@@ -10,7 +10,7 @@ from scipy import stats
 from benchmarks.targets import TARGETS, autoregression
 from qsgmc.hamiltonian.leapfrog import Place
 from qsgmc.hamiltonian.metric import Metric
-from qsgmc.inference.transition import Launch, Rules, transition
+from qsgmc.hamiltonian.transition import Launch, Rules, transition
 from qsgmc.mass import LogNormal
 
 
