@@ -58,6 +58,14 @@ def test_states_of_formats_2_and_3_still_load(setup):
     assert job.run(2).sampler.param_groups[0]["step"] == 19
 
 
+def test_a_state_of_format_4_still_loads():
+    stored = torch.load(FIXTURES / "states-4.pt", weights_only=True)["QHMC-learning"]
+    job = Job("QHMC-learning", seed=5).load(stored)
+    assert_same(job.sampler.state_dict(), stored["sampler"])
+    assert stored["sampler"]["param_groups"][0]["format"] == 4
+    assert job.run(20).collector.samples["0.weight"].shape[1] == 3
+
+
 def test_a_warmup_of_format_2_goes_on_with_a_diagonal_mass(pickled_2):
     job = Job("QSGNHT-warmup").load(torch.load(FIXTURES / "states-2.pt", weights_only=True)["QSGNHT-warmup"])
     for sampler in (job.sampler, *pickled_2["warmups"].values()):

@@ -52,7 +52,8 @@ def test_a_traced_run_hardly_calls_the_function_and_repeats():
         out[0], out[1] = v["x"], v["x"].sort(0).values  # vmap cannot write so, and the trace has no rule for a sort
         return -out.square().sum()
 
-    assert_same(*(sample(log_prob, {"x": 1.0}, chains=4, warmup=10, draws=19) for _ in range(2)))
+    with pytest.warns(UserWarning, match="leaves scatter, sort to torch"):
+        assert_same(*(sample(log_prob, {"x": 1.0}, chains=4, warmup=10, draws=19) for _ in range(2)))
     assert len(calls) < 100
 
 
@@ -117,12 +118,6 @@ def test_a_density_may_use_autograd_itself():
 
     expected = sample(lambda v: -(v["x"] ** 2), {"x": 0.1}, **SHORT)["x"]
     torch.testing.assert_close(sample(with_slope, {"x": 0.1}, **SHORT)["x"], expected)
-
-
-def test_a_density_that_leaves_no_room_for_a_path_still_runs(monkeypatch):
-    for module in ("tracing.tape", "inference.engines"):
-        monkeypatch.setattr(f"qsgmc.{module}.MOST_SLOTS", 100)
-    assert sample(smooth, {"x": 0.1}, compile=True, **SHORT)["x"].std() > 0
 
 
 def test_a_broken_compiler_only_costs_time(monkeypatch):

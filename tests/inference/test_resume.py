@@ -103,6 +103,7 @@ def test_a_stored_state_of_format_1_goes_on_and_a_damaged_one_is_named(tmp_path)
         lambda v: -v["x"].square().sum(), {"x": torch.ones(2)}, draws=3, resume=earlier, progress=False
     )
     assert torch.equal(found["x"][:, :4], earlier["x"]) and len(found.stats["step_size"].unique()) == 1
+    torch.testing.assert_close(found.stats["lp"].float(), -found["x"].square().sum(2))
     content = (path := folder / "resume.safetensors").read_bytes()
     path.write_bytes(content[:-30] + bytes([content[-30] ^ 1]) + content[-29:])
     with pytest.raises(ValueError, match=r"resume\.safetensors is damaged"):

@@ -62,7 +62,8 @@ def test_a_large_model_gets_a_diagonal_preconditioner_that_then_freezes(device):
     run_paths(sampler, x, lambda x: (x / scales - 30).square().sum(1) / 2, 300)
     assert max(v.numel() for v in sampler.state[x].values() if isinstance(v, torch.Tensor)) == x.numel()
     draws, stats = collector.samples["x"], collector.samples.stats
-    assert draws.shape[1] == 100 and len(stats["step_size"].unique()) == len(stats["n_steps"].unique()) == 1
+    assert draws.shape[1] == 100 and len(stats["step_size"].unique()) == 1
+    assert stats["n_steps"].median() == sampler.state[x]["steps"]
     assert_matches((draws / scales.cpu() - 30).square().mean((0, 1)), 1)
     assert 0.55 < stats["acceptance_rate"].mean() < 0.85
 
@@ -139,6 +140,14 @@ def test_the_edge_of_a_support_does_not_push_the_paths_to_their_cap():
     assert draws._state["tuning/steps"] < 256
 
 
+@pytest.mark.parametrize("compile", [True, False])
+def test_lp_is_the_log_density_with_priors_and_jacobians(compile):
+    model = {"constraints": {"s": constraints.positive}, "priors": {"x": Normal(2)}, "compile": compile}
+    draws = sample(lambda v: -((v["x"] - 1) ** 2) - v["s"], {"x": 0.0, "s": 1.0}, warmup=0, draws=9, chains=2, **model)
+    x, s = draws["x"], draws["s"]
+    torch.testing.assert_close(draws.stats["lp"].float(), -((x - 1) ** 2) - s - x**2 / 8 + s.log())
+
+
 def test_warns_when_nothing_is_accepted():
     with pytest.warns(SamplerWarning) as caught:
         sample(lambda v: -1e30 * v["x"] ** 2, {"x": 0.0}, warmup=0, draws=20, chains=2)
@@ -178,7 +187,7 @@ def test_progress_and_arviz(capsys):
     assert "750/750" in capsys.readouterr().err
     data = draws.to_arviz()
     assert data.posterior["x"].shape == (4, 600, 2, 2)
-    assert {"acceptance_rate", "diverging", "energy", "n_steps"} <= set(data.sample_stats.data_vars)
+    assert {"acceptance_rate", "diverging", "energy", "lp", "n_steps"} <= set(data.sample_stats.data_vars)
     assert list(draws.summary().columns) == ["mean", "sd", "5%", "95%", "ess_bulk", "ess_tail", "r_hat"]
 
 

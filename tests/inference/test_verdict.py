@@ -51,6 +51,7 @@ def test_derived_values_are_judged_too():
 
 
 @pytest.mark.parametrize("compile", [True, False])
+@pytest.mark.filterwarnings("ignore:log_prob is not compiled")
 def test_draws_that_never_move_always_warn(compile):
     centre = torch.tensor(1e7, dtype=torch.float64)
     options = {"warmup": 0, "draws": 20, "chains": 2, "compile": compile, "mass": Fixed(100.0)}
@@ -58,12 +59,8 @@ def test_draws_that_never_move_always_warn(compile):
 
 
 def test_paths_at_the_cap_warn():
-    """Warm-up takes the width of the mouth for a length, and the neck for a step."""
-
-    def funnel(v):
-        return -(v["v"] ** 2) / 18 - (v["x"].square() / v["v"].exp() + v["v"]).sum() / 2
-
-    assert "cap of 256 steps" in messages(funnel, {"v": 0.0, "x": [0.0] * 5}, target_accept=0.99, warmup=400, draws=20)
+    """The ripples call for steps of a ten-thousandth of the width."""
+    assert "cap of 256 steps" in messages(lambda v: normal(v) + (20_000 * v["x"]).cos().sum() / 4, warmup=400, draws=20)
 
 
 def test_a_random_or_coarse_density_warns():

@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 
 from qsgmc import QSGNHT, SGLD, SampleCollector
 from qsgmc.common import noise
-from qsgmc.hamiltonian import leapfrog, lp_map, metric
+from qsgmc.hamiltonian import lp_map, metric, transition
 from qsgmc.health.direction import DirectionSearch
 from qsgmc.health.probe import Probe
 from qsgmc.langevin.backends.torch_ops import arithmetic
@@ -158,15 +158,18 @@ def test_a_hamiltonian_path_stays_on_the_device(law, monkeypatch, _fakes_work):
             lp_map, "_pieces_on", lambda p, device: torch.empty(pieces.shape, dtype=pieces.dtype, device=device)
         )
 
-        def evaluate(u):
+        def evaluate(u, _=None):
             weights, slope = lp_map.to_weights(u, Lp(1), 1.0)
-            energy = weights.sum(1).double()
-            return leapfrog.Point(u, energy, slope, weights, energy)
+            return weights.sum(1).double(), slope
 
         with Checker():
-            start = evaluate(lp_map.to_normals(x, Lp(1), 1.0))
-            path = leapfrog.integrate(evaluate, start, x, metric.draw([(slice(0, 2), 0.1, table)], x, None), 2)
-            assert path.end.where(leapfrog.acceptance(start, path, 1.0) > 0.5, start).weights.device == CUDA
+            start = transition.Place(u := lp_map.to_normals(x, Lp(1), 1.0), *evaluate(u))
+            launch, masses = (
+                transition.Launch(x, *[start.energy] * 2),
+                metric.draw([(slice(0, 2), 0.1, table)], x, None),
+            )
+            rules = transition.plain_rules(2, 1.0), transition.without_waiting(2)
+            assert transition.transition(evaluate, start, launch, masses, *rules).place.position.device == CUDA
 
 
 def test_pruning_batches_are_made_on_the_device(fake):

@@ -257,3 +257,21 @@ def test_algorithm_3_is_biased_unless_the_mass_is_one(mass, low, high, recwarn):
     sampler = PaperQSGNHT([x], 0.1 * min(mass, 1) ** 0.5, mass=mass, metropolis=False)
     assert low < run_paths(sampler, x, gaussian, 1500)[300:].square().mean() < high
     assert any("biased" in str(warning.message) for warning in recwarn) == (mass != 1)
+
+
+def test_an_error_over_one_chains_value_rejects_only_that_chain():
+    def energy(x):
+        return -torch.distributions.Exponential(2.0).log_prob(x[:, 0])
+
+    x = torch.empty(40, 1).exponential_(2).requires_grad_()
+    draws = run_paths(QHMC([x], 0.1, mass=1.0, path_length=2, chains=40), x, energy, 20)
+    assert draws.min() > 0 and (draws.diff(dim=0) != 0).double().mean() > 0.5
+
+
+def test_a_chain_at_rest_in_a_trap_is_moved_with_a_warning():
+    def energy(x):
+        return -torch.logaddexp(-gaussian(x - 20), -gaussian(x + 20) - 100)
+
+    x = torch.tensor([[20.0], [20.0], [-20.0]], requires_grad=True)
+    with pytest.warns(SamplerWarning, match=r"moved chains \[2\]"):
+        assert (run_paths(QHMC([x], chains=3, warmup=60), x, energy, 20)[-1] > 10).all()

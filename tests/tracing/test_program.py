@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torch import distributions as D
 
 from qsgmc.tracing import rules
-from qsgmc.tracing.program import Program
+from qsgmc.tracing.program import Program, Trace
 from qsgmc.tracing.tape import Untraceable
 
 A = torch.linspace(-1, 2, 12, dtype=torch.float64).view(3, 4).sin()
@@ -27,7 +27,9 @@ def traced(function, lanes=4, slope=True):
             return [y]
         return [y, torch.autograd.grad((y * torch.arange(y.numel()).cos()).sum(), x)[0]]
 
-    program = Program(whole, [torch.rand(1, 3, 4, dtype=torch.float64) + 0.1], [], lanes)
+    trace = Trace(whole, [torch.rand(1, 3, 4, dtype=torch.float64) + 0.1])
+    program = Program(trace, lanes)
+    program.left_to_torch = trace.left_to_torch
     return program, lambda xs: [
         torch.cat(parts).detach() for parts in zip(*(whole(None, x[None]) for x in xs), strict=True)
     ]
@@ -63,6 +65,7 @@ ELEMENTWISE = {
     "soft": lambda x: torch.stack(
         [F.softplus(x), F.softplus(x, 2, 1), F.logsigmoid(x), torch.special.xlog1py(x[0], x)]
     ),
+    "normal tails": lambda x: torch.special.log_ndtr(torch.stack([x, 20 * x])),
     "places": lambda x: torch.cat([*x.detach().max(0), *x.detach().min(1)]),
     "choices": lambda x: torch.where((x > 0) & ~(x > 1) | (x < -1), x, 2.0).masked_fill(x == 0, 3).nan_to_num(4, 5, 6),
     "extremes": lambda x: torch.cat(
@@ -116,6 +119,11 @@ FUNCTIONS = {
     "factored": lambda x: sum(
         x.cholesky_solve(torch.linalg.cholesky(square(x), upper=u), upper=u) for u in (True, False)
     ),
+    "convolutions": lambda x: (
+        F.conv1d(x[None], x[:2].view(2, 1, 4)[..., :3].expand(2, 3, 3) * A[:, :3], x[0, :2], 2, 3, 2).sum(1)
+        + F.conv2d(x.view(2, 1, 2, 3), x[:, :2].view(1, 1, 3, 2), padding=(1, 0)).square().sum()
+    ),
+    "layer norms": lambda x: F.layer_norm(x, [4], x[0], x[1]) + F.layer_norm(x[None], [3, 4]),
     "writes": writes,
     "float32": lambda x: (x > 0).float() * x + (x > 0).sum() + ((x > 0) + (x > 1)),
 }
@@ -131,7 +139,7 @@ def test_values_and_gradients_are_torchs(name):
     program, known = traced((ELEMENTWISE | FUNCTIONS | LEFT_TO_TORCH)[name], lanes=4 + 4 * (len(name) % 2))
     x = torch.rand(11, 3, 4, dtype=torch.float64) * 4 - 2
     torch.testing.assert_close(program(x), known(x), equal_nan=True, rtol=1e-9, atol=1e-11)
-    assert bool(program.work()["torch"]) == (name in (*LEFT_TO_TORCH, "digamma", "fmod"))  # their slopes
+    assert bool(program.left_to_torch) == (name in (*LEFT_TO_TORCH, "digamma", "fmod"))  # their slopes
 
 
 @pytest.mark.parametrize("name", ELEMENTWISE)
@@ -196,7 +204,7 @@ def swallows(x):
         (lambda x: x + torch.randn(()), "random"),
         (lambda x: torch.fft.fft(x).abs(), "complex"),
         (lambda x: x.detach().view(torch.int64) + 1, "dtype"),
-        (lambda x: x.sum() * torch.ones(2**21), "too many"),
+        (lambda x: x.sum() * torch.ones(200, 200) @ torch.ones(200, 200), "too many"),
     ],
 )
 def test_what_a_trace_would_freeze_is_refused(function, why):
@@ -226,4 +234,4 @@ def test_a_chain_is_invalid_where_torch_would_raise(function):
 
     x = torch.rand(30, 3, 4, dtype=torch.float64) - 0.2
     expected = [not raises(each) for each in x]
-    assert Program(valid, [x[:1].abs()], [], 8)(x)[0].tolist() == expected and 0 < sum(expected) < 30
+    assert Program(Trace(valid, [x[:1].abs()]), 8)(x)[0].tolist() == expected and 0 < sum(expected) < 30

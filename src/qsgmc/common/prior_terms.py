@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..priors import Prior, centred, slope
+from .rows import each_row
 
 
 def _each_chain(
@@ -17,10 +18,7 @@ def _each_chain(
     arguments = (weights,) if starts is None else (weights, starts)
     if len(weights) == 1:
         return one(*(argument[0] for argument in arguments))[None]
-    try:
-        return torch.vmap(one)(*arguments)
-    except Exception:  # vmap has no error class of its own; a real fault comes back in the loop
-        return torch.stack([one(*chain) for chain in zip(*arguments, strict=True)])
+    return each_row(one, *arguments)
 
 
 def _energy(prior: Prior, weights: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from ..priors import Lp
 _LOW, _HIGH, _SPACING = -60.0, 14.0, 1 / 64
 # From here on the Gamma tail is near underflow, and its asymptotic series has converged.
 _SERIES_FROM = 600.0
-SMALLEST_P = 0.01
+_SMALLEST_P = 0.01
 
 
 def _log_gamma_tail(shape: Tensor, s: Tensor) -> Tensor:
@@ -88,3 +88,36 @@ def to_normals(weights: Tensor, prior: Lp, temperature: float) -> Tensor:
         value, slope = _evaluate(pieces, t)
         t = t + (log_s - value) / slope
     return (wide.sign() * (_LOW + (index + t - 1) * _SPACING).exp()).to(weights)
+
+
+class Spikes:
+    """The columns of a position that hold the normal `u` of an `Lp` prior, each with that prior."""
+
+    def __init__(self, priors: list[tuple[slice, Lp]], temperature: float = 1.0) -> None:
+        if small := [prior.p for _, prior in priors if prior.p < _SMALLEST_P]:
+            raise ValueError(f"the change of variables under Lp needs p of at least {_SMALLEST_P}, got {small[0]}")
+        self._priors, self._temperature = priors, temperature
+
+    def position(self, weights: Tensor) -> Tensor:
+        position = weights.clone() if self._priors else weights
+        for columns, prior in self._priors:
+            position[:, columns] = to_normals(weights[:, columns], prior, self._temperature)
+        return position
+
+    def weights(self, position: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """And the slopes of the maps."""
+        weights, slopes = position.clone() if self._priors else position, []
+        for columns, prior in self._priors:
+            values, slope = to_weights(position[:, columns], prior, self._temperature)
+            # An overflow stays in the slope, and rejects the path, but must not reach the model.
+            weights[:, columns] = values.nan_to_num(0, 0, 0)
+            slopes.append(slope + values * 0)
+        return weights, slopes
+
+    def add_to(self, energy: Tensor, gradient: Tensor, position: Tensor, slopes: list[Tensor]) -> Tensor:
+        """`energy` with these priors. `gradient`, which was for the weights, becomes that for the position."""
+        for (columns, _), slope in zip(self._priors, slopes, strict=True):
+            normals = position[:, columns]
+            energy = energy + exact(normals).square().sum(1) * (self._temperature / 2)
+            gradient[:, columns] = gradient[:, columns] * slope + self._temperature * normals
+        return energy

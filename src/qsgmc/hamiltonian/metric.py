@@ -66,10 +66,11 @@ class Metric:
         values = values if self.low_rank is None else self.low_rank.times(values)
         return self.steps * self._mix(values, "kji,cj,ck->ci")
 
-    def of(self, chains: slice, scale: float | Tensor) -> "Metric":
+    def of(self, chains: slice, scale: Tensor | None = None) -> "Metric":
         """For these chains, with steps that are `scale` times as long."""
         mixing = [(columns, roots, choice[chains]) for columns, roots, choice in self.mixing]
-        return replace(self, steps=self.steps[chains] * scale, lightness=self.lightness[chains], mixing=mixing)
+        steps = self.steps[chains] if scale is None else self.steps[chains] * scale.to(self.steps.dtype)
+        return replace(self, steps=steps, lightness=self.lightness[chains], mixing=mixing)
 
     def _mix(self, values: Tensor, equation: str) -> Tensor:
         if self.mixing:

@@ -1,6 +1,7 @@
 """A closure and a set of parameters, seen as one energy over flat positions of shape (chains, size)."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -13,28 +14,38 @@ from ..common.group import Group
 from ..common.precision import exact, widest
 from ..priors import Lp, Normal, Prior, learned_energy, learned_variance, learns_scale, mean_of, needs_start, power_law
 from . import lp_map
-from .leapfrog import Point
+from .checks import is_outside_support
+from .transition import Place, chosen
 
 
-class _Term(NamedTuple):
+class Point(NamedTuple):
+    """A `Place`, the same point as the model sees it, and the closure's loss there."""
+
+    place: Place
+    weights: Tensor
+    loss: Tensor
+
+
+class PriorTerm(NamedTuple):
     """A prior on one parameter, or on several if it is a power law."""
 
     columns: slice
     prior: Prior
     shape: tuple[int, ...]
-    dtype: torch.dtype
+    # It has the dtype and the device in which the prior works.
+    like: Tensor
     start: Tensor | None
 
     def evaluate(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The energy of each chain, and the force."""
         values = weights[:, self.columns]
         if (law := power_law(self.prior)) is not None:
-            values = values if self.start is None else values - self.start.reshape(values.shape)
+            values = values if self.start is None else values - self.start.reshape(values.shape).to(values)
             return law.energies(exact(values)).sum(1), law.force(values)
-        values = values.reshape(self.shape).to(self.dtype)
+        values = values.reshape(self.shape).to(self.like)
         start = None if self.start is None else self.start.reshape(self.shape)
         energies, forces = (term(self.prior, values, start) for term in (prior_terms.energies, prior_terms.forces))
-        return exact(energies), forces.reshape(len(values), -1)
+        return exact(energies), forces.reshape(len(values), -1).to(weights.device)
 
 
 class _LearnedTerm(NamedTuple):
@@ -57,7 +68,8 @@ class _LearnedTerm(NamedTuple):
 class Potential:
     """`num_data * loss + prior energy`. Under a reparametrised `Lp` prior the position is the normal `u`, not `w`.
 
-    `starts` holds the first weights of the parameters whose prior is centred on them.
+    `starts` holds the first weights of the parameters whose prior is centred on them. A `Point` is on the device
+    `host`, which is the CPU if the parameters' own has no float64.
     """
 
     def __init__(
@@ -84,9 +96,12 @@ class Potential:
         self._sizes = [p.numel() // self.rows for p in self.parameters]
         self._dtype = functools.reduce(torch.promote_types, (p.dtype for p in self.parameters))
         self._mapped: list[tuple[slice, Lp]] = []
-        self._terms: list[_Term | _LearnedTerm] = []
+        self._terms: list[PriorTerm | _LearnedTerm] = []
         for columns, group in self.groups:
             self._add_prior(columns, group, starts)
+        self.spikes = lp_map.Spikes(self._mapped, self.temperature)
+        self._device = self.parameters[0].device
+        self.host = self._device if widest(self._device) is torch.float64 else torch.device("cpu")
         self.loss_dtype = torch.float64
         # Which values may move, and all values as they were.
         self._free: tuple[Tensor, Tensor] | None = None
@@ -100,11 +115,9 @@ class Potential:
             return
         is_law = power_law(prior) is not None
         if is_law and isinstance(prior, Lp) and group["reparametrize"] and prior.strength and self.temperature:
-            if prior.p < lp_map.SMALLEST_P:
-                raise ValueError(f"reparametrize=True needs p of at least {lp_map.SMALLEST_P}, got {prior.p}")
             self._mapped.append((columns, prior))
         elif is_law and not needs_start(prior):
-            self._terms.append(_Term(columns, prior, (), self._dtype, None))
+            self._terms.append(PriorTerm(columns, prior, (), self.parameters[0], None))
         else:
             first = columns.start
             for p in _moving(group):
@@ -114,7 +127,7 @@ class Potential:
                 if isinstance(prior, Normal) and learns_scale(prior):
                     self._terms.append(self._learned_term(own, prior, p.detach().view(shape), start, group["mask"]))
                 else:
-                    self._terms.append(_Term(own, prior, shape, p.dtype, start))
+                    self._terms.append(PriorTerm(own, prior, shape, p, start))
 
     def _learned_term(
         self, columns: slice, prior: Normal, weights: Tensor, start: Tensor | None, mask: Tensor | None
@@ -132,12 +145,11 @@ class Potential:
     def read(self) -> Tensor:
         return self._flatten(self.parameters)
 
-    def _pinned(self, weights: Tensor) -> Tensor:
-        """The `Lp` map rounds, and warm-up moves whole chains, but a masked value must stay to the bit."""
-        return weights if self._free is None else torch.where(self._free[0], weights, self._free[1])
-
     def write(self, weights: Tensor) -> None:
-        parts = self._pinned(weights).split(self._sizes, dim=1)
+        weights = weights.to(self._device)
+        if self._free is not None:  # the `Lp` map rounds, and warm-up moves chains, but a masked value stays to the bit
+            weights = weights.where(*self._free)
+        parts = weights.split(self._sizes, dim=1)
         torch._foreach_copy_(self.parameters, [w.reshape(p.shape) for w, p in zip(parts, self.parameters, strict=True)])
 
     def moving(self) -> Tensor | None:
@@ -145,29 +157,33 @@ class Potential:
         if self._free is None and all(p.grad is not None for p in self.parameters):
             return None
         used = self._flatten([torch.full_like(p, p.grad is not None) for p in self.parameters])
-        return used if self._free is None else used * self._free[0]
+        return (used if self._free is None else used * self._free[0]).to(self.host)
 
     def here(self) -> Point:
         """The point at which the parameters stand."""
-        weights = position = self.read()
-        slopes = []
-        if self._mapped:
-            position = weights.clone()
-            for columns, prior in self._mapped:
-                position[:, columns] = lp_map.to_normals(weights[:, columns], prior, self.temperature)
-                slopes.append(lp_map.to_weights(position[:, columns], prior, self.temperature)[1])
-        return self._evaluate(position, weights, slopes)
+        weights = self.read()
+        position = self.spikes.position(weights)
+        return self._evaluate(position, weights, self.spikes.weights(position)[1])
 
     def at(self, position: Tensor) -> Point:
         """Move the parameters to `position`, and evaluate there."""
-        weights, slopes = position.clone() if self._mapped else position, []
-        for columns, prior in self._mapped:
-            values, slope = lp_map.to_weights(position[:, columns], prior, self.temperature)
-            # An overflow stays in the slope, and rejects the path, but must not reach the model.
-            weights[:, columns] = values.nan_to_num(0, 0, 0)
-            slopes.append(slope + values * 0)
+        position = position.to(self._device)
+        weights, slopes = self.spikes.weights(position)
         self.write(weights)
         return self._evaluate(position, weights, slopes)
+
+    def at_some(self, position: Tensor, wanted: Tensor, start: Point) -> Point:
+        """For the `wanted` chains, while the others wait at `start`. The energy is infinite outside the support."""
+        try:
+            return self.at(chosen(wanted, position, start.place.position))
+        except Exception as error:
+            if not is_outside_support(error):
+                raise
+        if (count := int(wanted.sum())) <= 1:
+            return start._replace(place=start.place._replace(energy=start.place.energy + math.inf))
+        # One chain astray must not stop the others. Halving finds it in a few calls.
+        half = wanted.cumsum(0) <= count // 2
+        return chosen(half, self.at_some(position, wanted & half, start), self.at_some(position, wanted & ~half, start))
 
     def _evaluate(self, position: Tensor, weights: Tensor, slopes: list[Tensor]) -> Point:
         loss = self._call()
@@ -179,13 +195,10 @@ class Potential:
             energies, force = term.evaluate(weights)
             energy = energy + energies
             gradient[:, term.columns] += force
-        for (columns, _), slope in zip(self._mapped, slopes, strict=True):
-            normals = position[:, columns]
-            energy = energy + exact(normals).square().sum(1) * (self.temperature / 2)
-            gradient[:, columns] = gradient[:, columns] * slope + self.temperature * normals
+        energy = self.spikes.add_to(energy, gradient, position, slopes)
         if self._free is not None:
             gradient = gradient.where(self._free[0], 0)
-        return Point(position, energy, gradient, weights, loss)
+        return Point(Place(position.to(self.host), energy, gradient.to(self.host)), weights.to(self.host), loss)
 
     def _call(self) -> Tensor:
         for parameter in self.parameters:
@@ -194,7 +207,6 @@ class Potential:
         torch.clear_autocast_cache()
         with torch.enable_grad():
             loss = self._closure()
-        device = self.parameters[0].device
         if isinstance(loss, int | float):
             loss = torch.tensor(loss, dtype=torch.float64, device="cpu")
         if not isinstance(loss, Tensor):
@@ -203,7 +215,7 @@ class Potential:
             wanted = f"one loss for each chain, shape ({self._chains},)" if self._chains else "a single loss"
             raise ValueError(f"the closure must return {wanted}, got shape {tuple(loss.shape)}")
         self.loss_dtype = loss.dtype
-        loss = exact(loss.detach()).to(device if widest(device) is torch.float64 else "cpu", copy=True)
+        loss = exact(loss.detach()).to(self.host, copy=True)
         # Each rank's loss is its own, and all ranks must make one decision.
         return self._ranks.mean(loss.reshape(self.rows))
 

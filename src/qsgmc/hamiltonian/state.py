@@ -33,12 +33,17 @@ class PathTuning(TypedDict, total=False):
     widest_variance: float
     # Each chain's, shortly before a rescue.
     earlier_energy: Tensor
-    # Only in `sample()`, under a diagonal factor: the window's last centred draws and gradients, and a `LowRank`.
+    # The rest come and go. These are of the last paths before a rescue, as (path, chain, ...).
+    recent_energies: Tensor
+    recent_gradients: Tensor
+    # Under a diagonal factor: the window's last centred draws and gradients, and a `LowRank`.
     position_rows: Tensor
     gradient_rows: Tensor
     directions: Tensor
     gains: Tensor
 
+
+PASSING = ("recent_energies", "recent_gradients", "position_rows", "gradient_rows", "directions", "gains")
 
 # The last path's, for each chain.
 Stats = TypedDict(

@@ -1,4 +1,4 @@
-"""One move of each chain: a path, and where that breaks down, retries under ever heavier masses.
+"""One move of each chain: a path of Liu and Zhang's Algorithm 2, and if that breaks down, retries under heavier masses.
 
 A path breaks down if its total energy ranges over more than a bound, which is as true of the path run backward. So
 the map from a start to the end of the first path that holds is its own inverse, provided that all lighter paths
@@ -8,22 +8,32 @@ Nothing here branches on a value, so that it can be traced whole.
 """
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from .leapfrog import Place
+from ..common.precision import exact
 from .metric import Metric
 
 # A retry multiplies the mass by the square of this. The first few take so many times the steps, to go as far.
 SHRINK, RETRIES, _LONGER_RETRIES = 3.0, 8, 2
+# Of any path whose length is learned, and of any retry of one.
+MAX_STEPS = 256
 # The range of the energy beyond which a path has broken down. Such a path would seldom be accepted.
 BREAKDOWN = 5.0
 
-# From positions, centres, and the chains that matter, to energies and gradients.
-Evaluate = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+# From positions, and the chains that matter, to energies and gradients.
+Evaluate = Callable[[Tensor, Tensor], Sequence[Tensor]]
+
+
+class Place(NamedTuple):
+    """Where the chains are. The first axis of each tensor runs over them; energies are float64."""
+
+    position: Tensor
+    energy: Tensor
+    gradient: Tensor
 
 
 class Launch(NamedTuple):
@@ -33,23 +43,25 @@ class Launch(NamedTuple):
     # Decides on acceptance.
     uniform: Tensor
     retries: Tensor
-    # Those of `LogDensity`.
-    centres: Tensor
 
 
 class Rules(NamedTuple):
     steps: float
     breakdown: float
-    # A path that lowers the potential energy by more is taken, whatever its error. Only a warm-up may ask for that.
+    # A path that lowers the potential energy by so much is taken, whatever its error. That is not exact.
     downhill: float
+    temperature: float
+
+
+def plain_rules(steps: int, temperature: float) -> Rules:
+    """Those of Algorithm 2. At temperature 0, it takes the paths that do not go uphill."""
+    return Rules(steps, math.inf, math.inf if temperature else 0.0, temperature)
 
 
 class Outcome(NamedTuple):
     """For each chain."""
 
-    position: Tensor
-    energy: Tensor
-    gradient: Tensor
+    place: Place
     total: Tensor
     # Of the path that decided, and of the first.
     acceptance: Tensor
@@ -58,14 +70,15 @@ class Outcome(NamedTuple):
     # Whether all paths broke down, and whether the first met an energy that is not finite.
     broke: Tensor
     strayed: Tensor
+    # Where the last path stopped, whether or not it was accepted.
+    last_position: Tensor
+    last_energy: Tensor
 
 
 class _Flight(NamedTuple):
     """Between two leapfrog steps."""
 
-    position: Tensor
-    energy: Tensor
-    gradient: Tensor
+    place: Place
     force: Tensor
     momentum: Tensor
     total: Tensor
@@ -78,17 +91,9 @@ class _Flight(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """Between two paths. It starts as an `Outcome`, whose place is the chain's own or the proposed one."""
+    """Between two paths. The place of its outcome is the chain's own or the proposed one."""
 
-    position: Tensor
-    energy: Tensor
-    gradient: Tensor
-    total: Tensor
-    acceptance: Tensor
-    first_acceptance: Tensor
-    steps: Tensor
-    broke: Tensor
-    strayed: Tensor
+    outcome: Outcome
     momentum: Tensor
     # The retries so far; and those of the next path, which are fewer if it runs back from a proposal.
     level: Tensor
@@ -97,80 +102,94 @@ class _Search(NamedTuple):
 
 
 State = TypeVar("State", _Flight, _Search)
+# Applies a step to a state, for each chain for as long as it is `going`.
+Repeat = Callable[[Callable[[State], State], State], State]
 
 
-class Repeat(Protocol):
-    def __call__(self, step: Callable[[State], State], state: State, /) -> State: ...
+def chosen(chains: Tensor, new: Any, old: Any) -> Any:
+    """Of two like tensors or tuples of them, `new` for the `chains` that are true, and `old` for the others."""
+    if isinstance(new, Tensor):
+        return new.where(chains.view(-1, *[1] * (new.ndim - 1)), old)
+    return type(new)(*(chosen(chains, *pair) for pair in zip(new, old, strict=True)))
 
 
-def _while_going(step: Callable[[State], State], state: State) -> State:
-    """A chain that is not `going` stays as it is."""
+def while_going(step: Callable[[State], State], state: State) -> State:
     while count := int(state.going.sum()):
-        going, after = state.going, step(state)
-        if count < len(going):
-            pairs = zip(after, state, strict=True)
-            after = type(state)(*(new.where(going.view(-1, *[1] * (new.ndim - 1)), old) for new, old in pairs))
-        state = after
+        state = step(state) if count == len(state.going) else chosen(state.going, step(state), state)
     return state
 
 
-def _fly(evaluate: Evaluate, start: _Search, centres: Tensor, metric: Metric, rules: Rules, repeat: Repeat) -> _Flight:
+def without_waiting(steps: int) -> Repeat:
+    """For a path of so many `steps` that has no retries. It never asks a device whether a chain has stopped."""
+
+    def repeat(step: Callable[[State], State], state: State) -> State:
+        for _ in range(steps if isinstance(state, _Flight) else 1):
+            state = chosen(state.going, step(state), state)
+        return state
+
+    return repeat
+
+
+def _total(energy: Tensor, momentum: Tensor) -> Tensor:
+    return energy.add(exact(momentum).square().sum(1), alpha=0.5)
+
+
+def _fly(evaluate: Evaluate, start: _Search, metric: Metric, rules: Rules, repeat: Repeat) -> _Flight:
     def leap(flight: _Flight) -> _Flight:
         momentum = flight.momentum.sub(flight.force, alpha=0.5)
-        position = flight.position + metric.velocity(momentum)
+        position = flight.place.position + metric.velocity(momentum)
         usable = flight.going & (position.sum(1).abs() < math.inf)
-        energy, gradient = evaluate(position, centres, usable)
-        momentum = momentum.sub(force := metric.force(gradient), alpha=0.5)
-        total = energy.add(momentum.square().sum(1), alpha=0.5)
+        place = Place(position, *evaluate(position, usable))
+        force = metric.force(place.gradient)
+        momentum = momentum.sub(force, alpha=0.5)
+        total = _total(place.energy, momentum)
         low, high, steps = flight.low.minimum(total), flight.high.maximum(total), flight.steps + 1
-        sound, strayed = usable & (high - low < rules.breakdown), flight.strayed | (usable & ~(energy < math.inf))
-        going = sound & (steps < length)
-        return _Flight(position, energy, gradient, force, momentum, total, low, high, steps, sound, strayed, going)
+        sound, strayed = usable & (high - low < rules.breakdown), usable & ~(place.energy < math.inf)
+        return _Flight(place, force, momentum, total, low, high, steps, sound, strayed, sound & (steps < length))
 
-    length = rules.steps * SHRINK ** start.trial.clamp_max(_LONGER_RETRIES) - 0.5
-    moving = metric.force(start.gradient), start.momentum, start.total, start.total, start.total
-    counts = torch.zeros_like(start.energy), start.going, torch.zeros_like(start.going), start.going
-    return repeat(leap, _Flight(*start[:3], *moving, *counts))
+    longer = rules.steps * SHRINK ** start.trial.clamp_max(_LONGER_RETRIES)
+    length = longer.clamp_max(MAX_STEPS).clamp_min(rules.steps) - 0.5
+    (place, total), going = start.outcome[:2], start.going
+    moving = metric.force(place.gradient), start.momentum, total, total, total
+    return repeat(leap, _Flight(place, *moving, torch.zeros_like(total), going, torch.zeros_like(going), going))
+
+
+def acceptance(before: Tensor, after: Tensor, descent: Tensor, rules: Rules) -> Tensor:
+    """The chance of a move, from the total energies at its ends and the fall in its potential energy."""
+    chance = ((before - after) / rules.temperature).clamp_max(0).exp()
+    return chance.masked_fill(descent >= rules.downhill, 1)
 
 
 def transition(
-    evaluate: Evaluate, start: Place, launch: Launch, metric: Metric, rules: Rules, repeat: Repeat = _while_going
+    evaluate: Evaluate, start: Place, launch: Launch, metric: Metric, rules: Rules, repeat: Repeat = while_going
 ) -> Outcome:
     def run_path(now: _Search) -> _Search:
-        end = _fly(evaluate, now, launch.centres, metric.of(slice(None), SHRINK ** -now.trial[:, None]), rules, repeat)
-        forward = now.trial == now.level
+        end = _fly(evaluate, now, metric.of(slice(None), SHRINK ** -now.trial[:, None]), rules, repeat)
+        held, forward = now.outcome, now.trial == now.level
         first = forward & (now.level == 0)
-        chance = (now.total - end.total).clamp_max(0).exp().masked_fill(now.energy - end.energy > rules.downhill, 1)
+        chance = acceptance(held.total, end.total, held.place.energy - end.place.energy, rules)
         chance = chance.where(end.sound & forward, 0)
         # A retry that leaves the support has met a wall, which no smaller step will move.
         broke = ~end.sound & ~(end.strayed & (now.trial > 0))
         proposed, retried = launch.uniform < chance, forward & broke & (now.level < launch.retries)
         stands = proposed | (broke & ~forward)
         trial = now.trial + retried - stands.to(now.trial.dtype)
-        return _Search(
-            end.position.where(proposed[:, None], now.position),
-            end.energy.where(proposed, now.energy),
-            end.gradient.where(proposed[:, None], now.gradient),
-            end.total.where(proposed, now.total),
-            chance.where(forward | ~broke, now.acceptance),
-            chance.where(first, now.first_acceptance),
-            now.steps + end.steps,
-            broke.where(forward, now.broke),
-            end.strayed.where(first, now.strayed),
-            (-end.momentum).where(proposed[:, None], now.momentum),
-            now.level + retried,
-            trial,
-            retried | (stands & (trial >= 0)),
+        outcome = Outcome(
+            chosen(proposed, end.place, held.place),
+            end.total.where(proposed, held.total),
+            chance.where(forward | ~broke, held.acceptance),
+            chance.where(first, held.first_acceptance),
+            held.steps + end.steps,
+            broke.where(forward, held.broke),
+            end.strayed.where(first, held.strayed),
+            *end.place[:2],
         )
+        momentum = chosen(proposed, -end.momentum, now.momentum)
+        return _Search(outcome, momentum, now.level + retried, trial, retried | (stands & (trial >= 0)))
 
-    total, zero = start.energy.add(launch.momentum.square().sum(1), alpha=0.5), torch.zeros_like(start.energy)
+    total, zero = _total(start.energy, launch.momentum), torch.zeros_like(start.energy)
     no = zero != 0
-    end = repeat(run_path, _Search(*start, total, zero, zero, zero, no, no, launch.momentum, zero, zero, ~no))
-    taken = end.trial < 0
-    return Outcome(
-        end.position.where(taken[:, None], start.position),
-        end.energy.where(taken, start.energy),
-        end.gradient.where(taken[:, None], start.gradient),
-        end.total.where(taken, total),
-        *end[4:9],
-    )
+    nothing_yet = Outcome(start, total, zero, zero, zero, no, no, *start[:2])
+    end = repeat(run_path, _Search(nothing_yet, launch.momentum, zero, zero, ~no))
+    taken, outcome = end.trial < 0, end.outcome
+    return outcome._replace(place=chosen(taken, outcome.place, start), total=outcome.total.where(taken, total))

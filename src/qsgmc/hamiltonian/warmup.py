@@ -1,31 +1,34 @@
-"""QHMC's warm-up, as functions over its `PathTuning`. They replace its tensors, and never write into them.
+"""The warm-up of `QHMC` and `sample()`. It replaces the tensors of a `PathTuning`, and never writes into them.
 
 1. Search (the first 40%). Unit mass, a step size for each chain, and a preconditioner renewed every few paths
-   from the differences between successive draws. Any path that goes far downhill is taken. Chains left far
-   behind are moved to the others.
+   from the differences between successive draws. Any path that goes far downhill is taken.
 2. Learn (to 85%). The real mass law and one step size. The preconditioner is renewed from each chain's spread
    around its own mean, in growing windows, and the path is sized to the widest direction.
 3. Settle. Only the step size and the path length still change.
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..common.precision import exact
-from . import low_rank, preconditioner
-from .leapfrog import Path, Place, Point
+from . import low_rank, preconditioner, rescue
+from .metric import Metric
 from .state import PathTuning
+from .transition import BREAKDOWN, MAX_STEPS, RETRIES, Outcome, Place, Rules, plain_rules
 
 TARGET_ACCEPTANCE = 0.7
 # The length of a path, in standard deviations of the widest direction.
 PATH_WIDTHS = 1.5
-MAX_STEPS = 256
 # Above this many values the preconditioner is diagonal, so that time and memory stay linear.
 MAX_DENSE = 200
 _SEARCH_STEPS = 8
-_SEARCH_END, _WINDOW_ENDS, _RESCUES = 0.4, (0.48, 0.6, 0.85), (0.25, 0.4)
+_SEARCH_END, _WINDOW_ENDS = 0.4, (0.48, 0.6, 0.85)
+# A step that is longer than the typical one by more than the exponential of this may break down on any target. That
+# says nothing about the geometry, and is not worth a retry.
+_LIGHT = 0.5
 
 
 def start(chains: int, size: int, paths: int, like: Tensor) -> PathTuning:
@@ -57,60 +60,76 @@ def is_searching(tuning: PathTuning, total: int) -> bool:
     return tuning["paths"] < int(_SEARCH_END * total)
 
 
-def far_downhill(start: Point, path: Path, temperature: float) -> Tensor:
-    """Paths that lose more energy than equilibrium could explain. The search takes them whatever their error."""
-    return path.after.isfinite() & ((start.energy - path.end.energy) / temperature > energy_range(start))
+def energy_range(size: int) -> float:
+    """A fall by more than this is not one of equilibrium."""
+    return 10 + 5 * math.sqrt(size)
 
 
-def energy_range(point: Point | Place) -> float:
-    return 10 + 5 * math.sqrt(point.position.shape[1])
+def tuned(tuning: PathTuning, masses: Metric, searching: bool, temperature: float) -> tuple[Metric, Rules, Tensor]:
+    """The metric, the rules and the most retries of the next paths. `masses` has all chains' rows for each in turn."""
+    like, rules = masses.steps, plain_rules(tuning["steps"], temperature)
+    scales = tuning["log_step"].exp().repeat(len(like) // len(tuning["log_step"]))
+    metric = replace(masses.of(slice(None), scales[:, None]), preconditioner=tuning["factor"].to(like))
+    if len(tuning.get("gains", ())):
+        metric.low_rank = low_rank.LowRank(tuning["directions"].to(like), tuning["gains"].to(like))
+    if searching or not temperature:
+        return metric, rules._replace(downhill=energy_range(like.shape[1]) * temperature), torch.zeros_like(scales)
+    is_heavy = exact(masses.lightness) <= tuning["lightness"] + _LIGHT
+    return metric, rules._replace(breakdown=BREAKDOWN * temperature), is_heavy.to(scales) * RETRIES
 
 
-def update(
+def learn(
     tuning: PathTuning,
     total: int,
-    before: Point | Place,
-    after: Point | Place,
-    acceptance: Tensor,
+    start: Place,
+    outcome: Outcome,
+    retries: Tensor,
     lightness: Tensor,
     lr: float,
-    temperature: float,
+    temperature: float = 1.0,
     target: float = TARGET_ACCEPTANCE,
-) -> None:
-    """Learn from one path, which took the chains from `before` to `after`."""
-    searching = is_searching(tuning, total)
+) -> Tensor | None:
+    """Learn from one path. If it is time for a rescue, return for each chain the one whose place it takes."""
+    # A path that crosses the edge of the support in its retry too says nothing about the step.
+    at_edge = outcome.strayed & (retries > 0) & ~outcome.broke & (outcome.acceptance == 0)
+    acceptance = outcome.first_acceptance.masked_fill(at_edge, target)
+    searching, after = is_searching(tuning, total), outcome.place
     tuning["paths"] += 1
-    scale = math.sqrt(temperature)
     if searching:
-        # A path with no chance at all says that the step is far too large.
-        tuning["log_step"] = tuning["log_step"] + (acceptance - TARGET_ACCEPTANCE) - 0.7 * (acceptance < 1e-30)
-        moves = exact(after.position - before.position), exact(after.gradient - before.gradient)
-        _add_differences(tuning, *preconditioner.whiten(tuning["factor"], moves[0] / scale, moves[1] / scale))
-        chains, size = after.position.shape
-        window = min(max(5, 2 * size // chains), 25) if tuning["factor"].ndim == 2 else 8
-        if tuning["count"] >= window:
-            _renew(tuning, 30 * (tuning["reach"] / (chains * window)).sqrt(), lr)
-        return
-
-    if tuning["paths"] == int(_SEARCH_END * total) + 1:
-        _forget_window(tuning)
-        tuning["lightness"] = lightness.mean().item()
-        tuning["log_step"] = torch.zeros_like(tuning["log_step"]) + (tuning["log_step"].median() - tuning["lightness"])
-    tuning["lightness"] += (lightness.mean().item() - tuning["lightness"]) / (
-        tuning["paths"] - int(_SEARCH_END * total)
-    )
-    _adapt_step(tuning, acceptance, target)
-    ends = [int(share * total) for share in _WINDOW_ENDS]
-    if tuning["paths"] <= ends[-1]:
-        _add_draws(tuning, exact(after.position) / scale, exact(after.gradient) / scale)
-    if tuning["paths"] in ends and tuning["count"] >= 5:
-        _end_learning_window(tuning, last=tuning["paths"] == ends[-1])
-    stride = lr * math.exp(min(tuning["log_step"][0].item() + tuning["lightness"], 300))
-    tuning["steps"] = max(2, round(min(tuning["duration"] / max(stride, 1e-300), MAX_STEPS)))
+        _search(tuning, start, after, acceptance, lr, math.sqrt(temperature))
+    else:
+        _adapt_step(tuning, tuning["paths"] - int(_SEARCH_END * total), acceptance, lightness.mean().item(), target)
+        ends, scale = [int(share * total) for share in _WINDOW_ENDS], math.sqrt(temperature)
+        if tuning["paths"] <= ends[-1]:
+            _add_draws(tuning, exact(after.position) / scale, exact(after.gradient) / scale)
+        if tuning["paths"] in ends and tuning["count"] >= 5:
+            _end_learning_window(tuning, last=tuning["paths"] == ends[-1])
+        stride = lr * math.exp(min(tuning["log_step"][0].item() + tuning["lightness"], 300))
+        tuning["steps"] = max(2, round(min(tuning["duration"] / max(stride, 1e-300), MAX_STEPS)))
+    return rescue.sources(tuning, total, after.energy / temperature, exact(after.gradient))
 
 
-def _adapt_step(tuning: PathTuning, acceptance: Tensor, target: float) -> None:
+def _search(tuning: PathTuning, before: Place, after: Place, acceptance: Tensor, lr: float, scale: float) -> None:
+    # A path with no chance at all says that the step is far too large.
+    tuning["log_step"] = tuning["log_step"] + (acceptance - TARGET_ACCEPTANCE) - 0.7 * (acceptance < 1e-30)
+    differences = exact(after.position - before.position) / scale, exact(after.gradient - before.gradient) / scale
+    moves, changes = preconditioner.whiten(tuning["factor"], *differences)
+    chains, size = moves.shape
+    # Far from the mode one path can outweigh all others, so each is scaled down to the size of a thermal move.
+    weights = ((moves * changes).abs().sum(1, keepdim=True) / size).clamp_min(1).rsqrt()
+    _add_spreads(tuning, (weights * moves).nan_to_num(0, 0, 0), (weights * changes).nan_to_num(0, 0, 0))
+    tuning["reach"] = tuning["reach"] + moves.square().sum(0)
+    window = min(max(5, 2 * size // chains), 25) if tuning["factor"].ndim == 2 else 8
+    if tuning["count"] >= window:
+        _renew(tuning, 30 * (tuning["reach"] / (chains * window)).sqrt(), lr)
+
+
+def _adapt_step(tuning: PathTuning, since_search: int, acceptance: Tensor, lightness: float, target: float) -> None:
     """Robbins-Monro, with a gain that falls more slowly while the acceptance is far off."""
+    if since_search == 1:
+        _forget_window(tuning)
+        tuning["log_step"] = torch.zeros_like(tuning["log_step"]) + (tuning["log_step"].median() - lightness)
+    tuning["lightness"] += (lightness - tuning["lightness"]) / since_search
     error = acceptance.mean().item() - target
     # Near 1 the acceptance hardly answers to the step.
     error *= max(1.0, (1 - TARGET_ACCEPTANCE) / (1 - target)) ** 0.5
@@ -118,33 +137,23 @@ def _adapt_step(tuning: PathTuning, acceptance: Tensor, target: float) -> None:
     tuning["adapted"] += abs(error) < 0.28 or len(acceptance) < 4
 
 
-def _add_differences(tuning: PathTuning, moves: Tensor, changes: Tensor) -> None:
-    # Far from the mode one path can outweigh all others, so each is scaled down to the size of a thermal move.
-    weights = ((moves * changes).abs().sum(1, keepdim=True) / moves.shape[1]).clamp_min(1).rsqrt()
-    tuning["positions"] = tuning["positions"] + preconditioner.scatter(
-        tuning["factor"], (weights * moves).nan_to_num(0, 0, 0)
-    )
-    tuning["gradients"] = tuning["gradients"] + preconditioner.scatter(
-        tuning["factor"], (weights * changes).nan_to_num(0, 0, 0)
-    )
-    tuning["reach"] = tuning["reach"] + moves.square().sum(0)
+def _add_spreads(tuning: PathTuning, positions: Tensor, gradients: Tensor) -> None:
+    tuning["positions"] = tuning["positions"] + preconditioner.scatter(tuning["factor"], positions)
+    tuning["gradients"] = tuning["gradients"] + preconditioner.scatter(tuning["factor"], gradients)
     tuning["count"] += 1
 
 
 def _add_draws(tuning: PathTuning, positions: Tensor, gradients: Tensor) -> None:
     """Welford's update around each chain's own mean, so that separate modes do not pass for one wide one."""
-    tuning["count"] += 1
-    count, factor = tuning["count"], tuning["factor"]
+    count, factor = tuning["count"] + 1, tuning["factor"]
     offsets = positions - tuning["position_mean"], gradients - tuning["gradient_mean"]
     tuning["position_mean"] = tuning["position_mean"] + offsets[0] / count
     tuning["gradient_mean"] = tuning["gradient_mean"] + offsets[1] / count
     positions, gradients = (part * math.sqrt(1 - 1 / count) for part in preconditioner.whiten(factor, *offsets))
-    tuning["positions"] = tuning["positions"] + preconditioner.scatter(factor, positions)
-    tuning["gradients"] = tuning["gradients"] + preconditioner.scatter(factor, gradients)
-    if "position_rows" in tuning:
-        first, rows = -low_rank.rows_to_keep(len(factor)), (positions * factor, gradients / factor)
-        tuning["position_rows"] = torch.cat([tuning["position_rows"], rows[0]])[first:]
-        tuning["gradient_rows"] = torch.cat([tuning["gradient_rows"], rows[1]])[first:]
+    _add_spreads(tuning, positions, gradients)
+    if factor.ndim == 1 and len(factor) > 1 and (kept := low_rank.rows_to_keep(len(factor))):
+        tuning["position_rows"] = torch.cat([tuning.get("position_rows", positions[:0]), positions * factor])[-kept:]
+        tuning["gradient_rows"] = torch.cat([tuning.get("gradient_rows", gradients[:0]), gradients / factor])[-kept:]
     if factor.ndim == 1:
         # Power iteration on the stream finds the widest direction without a matrix.
         along = positions @ tuning["widest"]
@@ -167,35 +176,23 @@ def _end_learning_window(tuning: PathTuning, last: bool) -> None:
     else:
         shrink = (old / new).square()
         variance = max(variance * (shrink @ tuning["widest"].square()).item(), (covariance * shrink).mean().item())
-    variance = _renew_low_rank(tuning, old, variance, last) if "position_rows" in tuning else variance
+    if "position_rows" in tuning:
+        rows = tuning.pop("position_rows"), tuning.pop("gradient_rows")
+        variance = _renew_low_rank(tuning, rows, old, variance, last)
     tuning["duration"] = PATH_WIDTHS * math.sqrt(max(variance, 1.0))
     tuning["adapted"] = min(tuning["adapted"], 10 if last else 0)
 
 
-def with_low_rank(tuning: PathTuning) -> PathTuning:
-    """A new `tuning` that also learns a `LowRank`, if its factor is diagonal."""
-    factor = tuning["factor"]
-    if factor.ndim == 2 or len(factor) == 1 or not low_rank.rows_to_keep(len(factor)):
-        return tuning
-    rows = factor.new_zeros(0, len(factor))
-    return {**tuning, "position_rows": rows, "gradient_rows": rows, "directions": rows.T, "gains": rows[:, 0]}
-
-
-def low_rank_of(tuning: PathTuning) -> low_rank.LowRank | None:
-    return low_rank.LowRank(tuning["directions"], tuning["gains"]) if len(tuning.get("gains", ())) else None
-
-
-def _renew_low_rank(tuning: PathTuning, old: Tensor, variance: float, last: bool) -> float:
+def _renew_low_rank(tuning: PathTuning, rows: tuple[Tensor, Tensor], old: Tensor, variance: float, last: bool) -> float:
     """Returns the variance of the widest direction that is left, which under the diagonal alone is `variance`."""
-    rows, earlier = (tuning["position_rows"], tuning["gradient_rows"]), low_rank_of(tuning)
+    earlier = low_rank.LowRank(tuning.pop("directions", rows[0].T[:, :0]), tuning.pop("gains", old[:0]))
     positions, gradients = preconditioner.whiten(tuning["factor"], *rows)
-    tuning.update(with_low_rank(tuning))
     if (found := low_rank.fit(positions, gradients)) is None:
         return variance
     tuning["directions"], tuning["gains"] = found
     # The rows make the directions that were fitted to them look too good, and the last ones were worse.
     after = max(low_rank.widest_variance(found.inverse().times(positions)), 1.0)
-    before = low_rank.widest_variance(rows[0] / old if earlier is None else earlier.inverse().times(rows[0] / old))
+    before = low_rank.widest_variance(earlier.inverse().times(rows[0] / old))
     # Long paths show the next window more of the wide directions.
     return after * max(before / after, 1.0) ** (0.25 if last else 0.5)
 
@@ -221,30 +218,3 @@ def _forget_window(tuning: PathTuning) -> None:
     for key in ("position_mean", "gradient_mean", "positions", "gradients", "reach", "widest_sum"):
         tuning[key] = torch.zeros_like(tuning[key])
     tuning["count"], tuning["widest_variance"] = 0, 0.0
-
-
-def rescue(tuning: PathTuning, total: int, point: Point, temperature: float) -> tuple[Point, list[int]]:
-    """Move chains that are far behind to the place of others. Also return those of them that had come to rest.
-
-    A chain at rest may have found a mode of its own, so the user must hear of it.
-    """
-    times = [int(share * total) for share in _RESCUES]
-    energy = point.energy / temperature
-    if tuning["paths"] + total // 20 in times:
-        tuning["earlier_energy"] = energy.clone()
-    if tuning["paths"] not in times or len(energy) == 1 or total < 50:
-        return point, []
-    size, log_step = point.position.shape[1], tuning["log_step"]
-    # A wide mode holds more than its energy suggests. The step size stands in for its width.
-    free_energy = energy - size * log_step
-    best, margin = free_energy.argmin(), 20 + 3 * size
-    behind = (free_energy > free_energy[best] + margin) & (energy > energy[best] + margin)
-    behind |= (log_step < log_step[~behind].quantile(0.5) - math.log(1000)) & (energy > energy[best])
-    if not behind.any():
-        return point, []
-    at_rest = behind & (tuning["earlier_energy"] - energy < energy_range(point))
-    source = torch.arange(len(energy), device=energy.device)
-    healthy = source[~behind]
-    source[behind] = healthy[source[: int(behind.sum())] % len(healthy)]
-    tuning["log_step"] = log_step[source]
-    return Point(*(values[source.to(values.device)] for values in point)), at_rest.nonzero()[:, 0].tolist()

@@ -1,27 +1,39 @@
 """All that the chains of `sample()` are between two paths, and the step from one such state to the next."""
 
-import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 from ..common import noise
-from ..hamiltonian import metric, rescue, transition, warmup
-from ..hamiltonian.leapfrog import Place
+from ..common.work_count import WorkCount
+from ..hamiltonian import metric, warmup
 from ..hamiltonian.state import PathTuning
-from ..hamiltonian.transition import Launch, Outcome, Rules
+from ..hamiltonian.transition import Launch, Outcome, Place
 from ..mass import Mass
 from . import thinning
 from .engines import Eager
+from .log_density import LogDensity
 
 # The step size that warm-up starts from, and the steps of a path where there is no warm-up.
 _FIRST_STEP, _UNTUNED_STEPS = 0.03, 5
-# A step that is longer than the typical one by more than the exponential of this may break down on any target. That
-# says nothing about the geometry, and is not worth a retry.
-_LIGHT = 0.5
 # Random numbers are made for many paths at a time.
 _MOST_PATHS, _MOST_NUMBERS = 64, 2**15
+STATS = ("acceptance_rate", "diverging", "energy", "lp", "n_steps", "step_size")
+# A warm-up has so many chains if one's gradient reads at most so many values, where dispatch costs more than they do.
+_WITH_SCOUTS, _CHEAP = 16, 100_000
+
+
+def chains_in_warmup(density: LogDensity) -> int:
+    """A cheap model gets extra ones, its scouts. They find modes and tails that a few chains would miss."""
+    start = density.space.start
+    if len(start) >= _WITH_SCOUTS or density.space.size > warmup.MAX_DENSE:
+        return len(start)
+    with WorkCount() as count:
+        density.place_at(start[:1])
+    return _WITH_SCOUTS if count.read <= _CHEAP else len(start)
 
 
 class ChainState(NamedTuple):
@@ -33,10 +45,7 @@ class ChainState(NamedTuple):
     paths: int
     place: Place
     tuning: PathTuning
-    # Of the last paths before a rescue, as (path, chain, ...).
-    energies: Tensor
-    gradients: Tensor
-    # Some values over the last part of a warm-up, in the same form; and the paths for each draw that they lead to.
+    # Some values over the end of a warm-up, as (path, chain, value); and the paths for each draw that they lead to.
     series: Tensor
     thin: int = 1
     # How many paths after the warm-up left the support, though their mass was not light.
@@ -51,9 +60,9 @@ class ChainState(NamedTuple):
     def first(cls, seed: int, paths: int, place: Place, chains: int) -> "ChainState":
         """With `chains` for the warm-up. Those beyond the ones in `place` are scouts, which start as their copies."""
         place = Place(*(values[[n % len(values) for n in range(chains)]] for values in place))
-        tuning = warmup.with_low_rank(warmup.start(*place.position.shape, paths, place.energy))  # type: ignore[call-arg]
+        tuning = warmup.start(*place.position.shape, paths, place.energy)  # type: ignore[call-arg]
         tuning["steps"] = tuning["steps"] if paths else _UNTUNED_STEPS
-        return cls(seed, paths, 0, place, tuning, place.energy[None][:0], place.gradient[None][:0], place.energy[:0])
+        return cls(seed, paths, 0, place, tuning, place.energy[:0])
 
 
 class MarkovKernel:
@@ -78,32 +87,31 @@ class MarkovKernel:
         """By at least one path, and in a warm-up by just one. The outcome has a first axis of paths."""
         tuning, start, warming = state.tuning, state.place, state.paths < state.warmup
         (first, masses, momenta, uniforms), chains = self._random(state), len(start.energy)
-        masses.preconditioner, masses.low_rank = tuning["factor"], warmup.low_rank_of(tuning)
-        rules = Rules(tuning["steps"], transition.BREAKDOWN, math.inf)
-        count = 1 if warming else min(most, len(momenta) - first, self.engine.most_paths(masses, rules))
-        scale = tuning["log_step"].exp()[:, None]
-        typical = tuning["lightness"] if state.warmup else masses.lightness.median()
-        masses = masses.of(slice(first * chains, (first + count) * chains), scale if warming else scale[0])
-        is_heavy = (masses.lightness <= typical + _LIGHT).view(count, chains)
-        retries = is_heavy.to(scale) * transition.RETRIES
-        if warming and warmup.is_searching(tuning, state.warmup):
-            steps = (_FIRST_STEP * scale).expand_as(start.position)
-            masses = metric.Metric(steps, masses.lightness, preconditioner=tuning["factor"])
-            rules, retries = Rules(tuning["steps"], math.inf, warmup.energy_range(start)), retries * 0
-        centres = self.engine.density.centres_of(chains).expand(count, -1, -1)
-        launches = Launch(momenta[first : first + count], uniforms[first : first + count], retries, centres)
+        if not state.warmup:
+            tuning = {**tuning, "lightness": masses.lightness.median().item()}
+        count = 1 if warming else min(most, len(momenta) - first, self.engine.most_paths(tuning["steps"], masses))
+        masses = masses.of(slice(first * chains, (first + count) * chains))
+        if searching := warmup.is_searching(tuning, state.warmup):
+            masses = replace(masses, steps=torch.full_like(masses.steps, _FIRST_STEP), mixing=[])
+        masses, rules, retries = warmup.tuned(tuning, masses, searching, 1.0)
+        retries = retries.view(count, chains)
+        launches = Launch(momenta[first : first + count], uniforms[first : first + count], retries)
         outcome = self.engine(start, launches, masses, rules)
-        state = state._replace(paths=state.paths + count, place=Place(*(values[-1] for values in outcome[:3])))
+        place, density = Place(*(values[-1] for values in outcome.place)), self.engine.density
         if not warming:
-            state = state._replace(strays=state.strays + int((outcome.strayed & is_heavy).sum()))
-            return state, outcome._replace(broke=outcome.broke & is_heavy)
-        # A path that crosses the edge of the support in its retry too says nothing about the step.
-        at_edge = outcome.strayed & (retries > 0) & ~outcome.broke & (outcome.acceptance == 0)
-        tuning, acceptance = tuning.copy(), outcome.first_acceptance.masked_fill(at_edge, self._target)[0]
-        warmup.update(
-            tuning, state.warmup, start, state.place, acceptance, masses.lightness, _FIRST_STEP, 1.0, self._target
+            count, retries = len(outcome.total), retries[: len(outcome.total)]
+            strays = state.strays + int((outcome.strayed & (retries > 0)).sum())
+            state = state._replace(paths=state.paths + count, place=place, strays=strays)
+            return state, outcome._replace(broke=outcome.broke & (retries > 0))
+        tuning, path = tuning.copy(), tree_map(lambda values: values[0], outcome)
+        source = warmup.learn(
+            tuning, state.warmup, start, path, retries[0], masses.lightness, _FIRST_STEP, target=self._target
         )
-        return self._with_series(self._rescued(state._replace(tuning=tuning))), outcome
+        if source is not None:
+            place = Place(*(values[source] for values in place))
+            # Under a prior that is centred on its start, a chain's energy at another's place is not that one's.
+            place = density.place_at(place.position) if density.centres.numel() else place
+        return self._with_series(state._replace(paths=state.paths + 1, place=place, tuning=tuning)), outcome
 
     def _with_series(self, state: ChainState) -> ChainState:
         if state.paths <= thinning.WATCHED_FROM * state.warmup:
@@ -124,32 +132,13 @@ class MarkovKernel:
         while not outcomes or (state.paths - first) % thin:
             state, outcome = self.advance(state, -(state.paths - first) % thin or most * thin)
             outcomes.append(outcome)
-        found = Outcome(*(torch.cat(parts).unflatten(0, (-1, thin)) for parts in zip(*outcomes, strict=True)))
+        found = tree_map(lambda *parts: torch.cat(parts).unflatten(0, (-1, thin)), *outcomes)
         return state, {
-            "position": found.position[:, -1],
+            "position": found.place.position[:, -1],
             "acceptance_rate": found.acceptance.mean(1),
             "diverging": found.broke.any(1),
             "energy": found.total[:, -1],
+            "lp": -found.place.energy[:, -1],
             "n_steps": found.steps.sum(1),
+            "step_size": (_FIRST_STEP * state.tuning["log_step"].exp()).expand(len(found.total), -1),
         }
-
-    def _rescued(self, state: ChainState) -> ChainState:
-        place, left = state.place, rescue.paths_until(state.paths, state.warmup)
-        if left >= rescue.WATCHED or len(place.energy) == 1:
-            return state
-        energies, gradients = (
-            torch.cat([state.energies, place.energy[None]]),
-            torch.cat([state.gradients, place.gradient[None]]),
-        )
-        if left:
-            return state._replace(energies=energies, gradients=gradients)
-        source = rescue.sources(state.tuning, energies, gradients)
-        place, density = Place(*(values[source] for values in place)), self.engine.density
-        if density.centres.numel():  # a chain's energy at another's place is not that one's
-            place = Place(place.position, *density(place.position, density.centres_of(len(source))))
-        tuning: PathTuning = {**state.tuning, "log_step": state.tuning["log_step"][source]}
-        return state._replace(place=place, tuning=tuning, energies=energies[:0], gradients=gradients[:0])
-
-    @staticmethod
-    def step_size(state: ChainState) -> Tensor:
-        return _FIRST_STEP * state.tuning["log_step"].exp()

@@ -1,4 +1,4 @@
-"""How paths are run: in torch operations, or traced. The choice rests on counts, never on a clock."""
+"""How paths are run: in torch operations, or traced."""
 
 import math
 import warnings
@@ -6,22 +6,26 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
-from ..hamiltonian.leapfrog import Place
+from ..hamiltonian.low_rank import LowRank
 from ..hamiltonian.metric import Metric
-from ..hamiltonian.transition import Launch, Outcome, Rules, transition
-from ..tracing.program import Program
-from ..tracing.tape import MOST_SLOTS, TooLarge, Untraceable
+from ..hamiltonian.transition import Launch, Outcome, Place, Rules, transition
+from ..tracing.errors import Catches
+from ..tracing.on_demand import OnDemand
+from ..tracing.program import Program, Trace
+from ..tracing.tape import TooLarge, Untraceable
+from ..tracing.times import StepTimes
 from ..tracing.tracer import Tracer
 from .log_density import LogDensity
 from .start_checks import nearby
 
-# Rough costs in nanoseconds, of what `Program.work` counts: for a block of chains in the interpreter, and for one chain
-# in torch. Only their ratios matter.
-_INTERPRETED = {"terms": 2.0, "simple": 2.5, "instructions": 10.0}
-_IN_TORCH = {"terms": 0.2, "simple": 1.5, "calls": 4.0}
-_C_CALL, _DISPATCH, _TORCH_CALL, _TORCH_STEP = 15.0, 8e3, 1e5, 1.5e5
-_SWEEP, _CHECKED_CHAINS = 5e7, 4
+# Beyond this many values, a leapfrog step in torch is as fast.
+_MOST_IN_PATH = 2**16
+# The points of each kind in a check.
+_CHECKED = 4
+# A point whose energy is so far above its path's total is rejected, whatever its very value.
+_HOPELESS = 20.0
 
 
 class Disagreement(Untraceable):
@@ -36,7 +40,8 @@ class Eager:
     def _evaluate(self, position: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
         return self.density(position, centres)
 
-    def _evaluate_some(self, position: Tensor, centres: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+    def _evaluate_some(self, position: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        centres = self.density.centres_of(len(position))
         if wanted.all():
             return self._evaluate(position, centres)
         energy, gradient = position.new_zeros(len(position)), torch.zeros_like(position)
@@ -44,129 +49,136 @@ class Eager:
             energy[chains], gradient[chains] = self._evaluate(position[chains], centres[chains])
         return energy, gradient
 
-    def most_paths(self, metric: Metric, rules: Rules) -> int:
-        """How many to run in one call, which Ctrl-C must wait for or lose."""
+    def most_paths(self, steps: int, masses: Metric) -> int:
+        """How many to run in one call."""
         return 1
 
     def __call__(self, start: Place, launches: Launch, metric: Metric, rules: Rules) -> Outcome:
-        """`launches` and the result have a first axis of paths, and `metric` has rows for each path in turn."""
-        outcome = transition(self._evaluate_some, start, Launch(*(values[0] for values in launches)), metric, rules)
-        return Outcome(*(values[None] for values in outcome))
+        """`launches` have a first axis of paths, and `metric` rows for each. The result is of the first one or more."""
+        launch, metric = Launch(*(values[0] for values in launches)), metric.of(slice(len(start.energy)))
+        outcome = transition(self._evaluate_some, start, launch, metric, rules)
+        return tree_map(lambda values: values[None], outcome)
 
-    def check(self, place: Place, turn: int) -> None:
-        """Raise `Disagreement` if the energies of `place` are not those of the function."""
+    def check(self, place: Place) -> None:
+        """Raise `Disagreement` if the energies at `place`, or of the paths before it, are not the function's."""
 
 
 class Traced(Eager):
     """The density is one program. Where it can, a whole path with its accept decision is another."""
 
-    def __init__(self, density: LogDensity, start: Place, most_chains: int) -> None:
+    def __init__(self, density: LogDensity, trace: Trace, times: StepTimes, start: Place) -> None:
         super().__init__(density)
-        if not all(variable.start.is_cpu for variable in density.space.variables):
-            raise Untraceable("is not on the CPU")
-        self._chains = len(start.position)
-        self._lanes = 4 if most_chains <= 4 else 8
-        self._blocks = math.ceil(self._chains / self._lanes)
-        self._energy = Program(self._trace_energy, [start.position[:1], density.centres[:1]], [], self._lanes)
-        self._work = self._energy.work()
-        self._path: Program | None = None
-        block = sum(self._work[kind] * cost for kind, cost in _INTERPRETED.items())
-        self._cost = self._blocks * (block + self._work["calls"] * self._lanes * _C_CALL)
-        self._shared: tuple[object, ...] = (None, None)
+        self._energy, self._times = Program(trace, times.lanes), times
+        is_whole = not trace.left_to_torch and density.space.size <= _MOST_IN_PATH
+        self._path = OnDemand(self._trace_path, times.lanes) if is_whole else None
+        # The last paths, and the last in which some chain met an energy that is not finite.
+        self._recent: dict[str, Outcome] = {}
         # It was traced at the start, where a value that was taken for a constant would still be right.
         position, centres = start.position[:1] + nearby(start.position[:1]), density.centres[:1]
         (energy, gradient), known = self._evaluate(position, centres), density(position, centres)
-        self._compare(energy, known[0])
-        if (gradient - known[1]).norm() > 0.1 * known[1].norm() + 1 and energy.isfinite():
+        is_near = (gradient - known[1]).norm() <= 0.1 * known[1].norm() + 1
+        if not density.agrees(energy, known[0]) or (energy.isfinite() and known[1].isfinite().all() and not is_near):
             raise Disagreement
-
-    def _trace_energy(self, tracer: Tracer, position: Tensor, centres: Tensor) -> Sequence[Tensor]:
-        energy, gradient = self.density.plain(position, centres)
-        return energy.where(tracer.validity(), math.inf), gradient
-
-    def is_faster(self) -> bool:
-        work, calls = self._work, self._chains if self.density.obstacle else 1
-        chain = sum(work[kind] * cost for kind, cost in _IN_TORCH.items())
-        ours = self._cost + (work["torch"] and work["torch"] * _TORCH_CALL + _TORCH_STEP)
-        return ours < self._chains * chain + calls * self._energy.operations * _DISPATCH + _TORCH_STEP
 
     def _evaluate(self, position: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
         try:
-            energy, gradient = self._energy(position, centres)
-        except (RuntimeError, ValueError, IndexError):  # from an operation that is left to torch, on a chain astray
+            return self._energy(position, centres, in_parallel=self._times.is_worth_threads(1))
+        except Exception:  # from an operation that is left to torch, on a chain astray
             return self.density(position, centres)
-        return energy, gradient
 
-    def _compare(self, found: Tensor, known: Tensor) -> None:
-        if not self.density.agrees(found, known):
+    def check(self, place: Place) -> None:
+        everywhere = torch.ones_like(place.energy, dtype=torch.bool)[None]
+        self._compare(place.position[None], place.energy[None], place.energy[None] + math.inf, everywhere)
+        for kind, paths in self._recent.items():
+            among = paths.last_position.sum(2).isfinite() & (paths.last_energy.isfinite() == (kind == "finite"))
+            self._compare(paths.last_position, paths.last_energy, paths.total + _HOPELESS, among)
+        self._recent = {}
+
+    def _compare(self, positions: Tensor, energies: Tensor, ceilings: Tensor, among: Tensor) -> None:
+        """At some of the points for which `among` holds. All are indexed by path and chain."""
+        if not len(points := among.nonzero()):
+            return
+        paths, chains = points[torch.linspace(0, len(points) - 1, min(len(points), _CHECKED), device="cpu").long()].T
+        known = self.density(positions[paths, chains], self.density.centres_of(among.shape[1])[chains])[0]
+        both = torch.stack([energies[paths, chains], known]).nan_to_num(math.inf, math.inf, math.inf)
+        if not self.density.agrees(*both.minimum(ceilings[paths, chains])):
             raise Disagreement
 
-    def check(self, place: Place, turn: int) -> None:
-        total = len(place.energy)
-        count, centres = min(_CHECKED_CHAINS, total), self.density.centres_of(total)
-        chains = (torch.arange(count, device="cpu") + turn * count) % total
-        self._compare(place.energy[chains], self.density(place.position[chains], centres[chains])[0])
+    def _runs_paths(self, masses: Metric) -> bool:
+        return self._path is not None and not (self._path.has_failed or masses.mixing)
 
-    def _step_cost(self, metric: Metric) -> float | None:
-        """Of a leapfrog step in the interpreter. None if its products are better left to torch."""
-        assert metric.preconditioner is not None
-        products = 2 * metric.preconditioner.numel() * self._blocks * _INTERPRETED["terms"]
-        # A path's tape holds the density's, and some dozens of copies of the position.
-        fits = (
-            self._work["slots"] + 100 * metric.preconditioner.shape[0] + 4 * metric.preconditioner.numel() < MOST_SLOTS
-        )
-        is_plain = fits and not (self._work["torch"] or metric.mixing or metric.low_rank)
-        return self._cost + products if is_plain and products < _TORCH_STEP else None
-
-    def most_paths(self, metric: Metric, rules: Rules) -> int:
-        return 1 if (cost := self._step_cost(metric)) is None else math.ceil(_SWEEP / (cost * rules.steps))
+    def most_paths(self, steps: int, masses: Metric) -> int:
+        return self._times.paths_in_a_call(steps) if self._runs_paths(masses) else 1
 
     def __call__(self, start: Place, launches: Launch, metric: Metric, rules: Rules) -> Outcome:
-        if self._step_cost(metric) is None:
-            return super().__call__(start, launches, metric, rules)
-        factor, series = metric.preconditioner, [*launches, metric.steps.view(launches.momentum.shape)]
-        if self._shared[0] is not factor or self._shared[1] != rules:
-            assert factor is not None
-            shared = factor, torch.tensor(rules, dtype=torch.float64, device="cpu")
-            if self._path is None:
-                examples = [values[:1] for values in (*start, *(each[0] for each in series))]
-                self._path = Program(self._trace_path, examples, shared, self._lanes)
-            self._path.share(*shared)
-            self._shared = factor, rules
-        assert self._path is not None
-        return Outcome(*self._path.iterate(start, series))
+        paths, chains = launches.uniform.shape
+        centres = self.density.centres_of(chains).expand(paths, -1, -1)
+        series = [*launches, metric.steps.view(launches.momentum.shape), centres]
+        inputs, shared = [*start, *(each[0] for each in series)], [metric.preconditioner, *(metric.low_rank or ())]
+        if self._runs_paths(metric) and (path := self._path.get(inputs, rules, shared)):  # type: ignore[union-attr, arg-type]
+            outcome = path.iterate(start, series, self._times.is_worth_threads(rules.steps * paths))
+        else:
+            outcome = super().__call__(start, launches, metric, rules)
+        self._recent["finite"] = outcome
+        if not outcome.last_energy.isfinite().all():
+            self._recent["not finite"] = outcome
+        return outcome
 
-    def _trace_path(self, tracer: Tracer, *tensors: Tensor) -> Sequence[Tensor]:
-        def evaluate(position: Tensor, centres: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
-            energy, gradient = self._energy.within(tracer, position, centres)
-            return energy, gradient
+    def _trace_path(self, tracer: Tracer, *tensors: Tensor) -> Outcome:
+        def evaluate(position: Tensor, _: Tensor) -> Sequence[Tensor]:
+            return self._energy.within(tracer, position, centres)
 
-        position, energy, gradient, *launch, steps, factor, rules = tensors
-        start, metric = Place(position, energy, gradient), Metric(steps, energy, preconditioner=factor)
-        return transition(evaluate, start, Launch(*launch), metric, Rules(*rules), tracer.repeat)  # type: ignore[arg-type]
+        start, launch = Place(*tensors[:3]), Launch(*tensors[3:6])
+        steps, centres, rules, factor, *low_rank = tensors[6:]
+        metric = Metric(steps, start.energy, [], factor, LowRank(*low_rank) if low_rank else None)
+        return transition(evaluate, start, launch, metric, Rules(*rules), tracer.repeat)  # type: ignore[arg-type]
+
+
+def _traced(density: LogDensity, start: Place, most_chains: int, always: bool) -> Traced | None:
+    """None if torch is faster."""
+
+    def energy(tracer: Tracer, position: Tensor, centres: Tensor) -> Sequence[Tensor]:
+        found, gradient = density.plain(position, centres)
+        return found.where(tracer.validity(), math.inf), gradient
+
+    if not all(variable.start.is_cpu for variable in density.space.variables):
+        raise Untraceable("is not on the CPU")
+    if density.catches is Catches.TO_GO_ON:
+        raise Untraceable("catches an error of torch's and goes on")
+    trace, chains = Trace(energy, [start.position[:1], density.centres[:1]]), len(start.position)
+    times = StepTimes(trace, chains, most_chains, torch_calls=chains if density.obstacle else 1)
+    engine = Traced(density, trace, times, start) if always or times.traced < times.in_torch else None
+    if times.culprits:
+        _say(f"runs several times as slowly as it could, since its trace leaves {', '.join(times.culprits)} to torch")
+    return engine
 
 
 def choose(density: LogDensity, start: Place, most_chains: int, compile: bool | str) -> Eager:
     failure: Untraceable | None = None
     if compile and (compile is True or density.space.variables[0].start.is_cpu):
         try:
-            traced = Traced(density, start, most_chains)
-            if compile is True or traced.is_faster():
+            if traced := _traced(density, start, most_chains, compile is True):
                 return traced
         except TooLarge as large:  # then dispatch is a small part of the time
             failure = large if compile is True else None
         except Untraceable as error:
             failure = error
+        except Warning:
+            raise
         except Exception as error:  # LLVM, and a log_prob that minds being watched, share no class of errors
             failure = Untraceable(f"fails to compile ({type(error).__name__}: {str(error).partition(chr(10))[0]})")
     return fall_back(density, failure)
 
 
 def fall_back(density: LogDensity, failure: Untraceable | None) -> Eager:
-    """With one line on why the run will be slow. It is no `SamplerWarning`, since the draws are not in doubt."""
     causes = [f"is not compiled, since it {failure}"] * (failure is not None)
     is_looped = density.obstacle and len(density.centres) > 1
     causes += [f"runs in a slow loop over the chains, since vmap cannot take it ({density.obstacle})"] * bool(is_looped)
     if causes:
-        warnings.warn(f"log_prob {'; and it '.join(causes)}.", stacklevel=4)
+        _say("; and it ".join(causes))
     return Eager(density)
+
+
+def _say(why_slow: str) -> None:
+    """It is no `SamplerWarning`, since the draws are not in doubt."""
+    warnings.warn(f"log_prob {why_slow}.", stacklevel=5)

@@ -7,19 +7,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..common import prior_terms
 from ..common.precision import exact
-from ..hamiltonian.leapfrog import is_singular
-from ..priors import centred, needs_start, power_law
+from ..hamiltonian.checks import is_outside_support
+from ..hamiltonian.potential import PriorTerm
+from ..hamiltonian.transition import Place
+from ..priors import centred, needs_start
+from ..tracing.errors import Catches, what_it_catches
 from .space import Space, Variable
 from .starts import Values
-
-
-def is_outside_support(error: Exception) -> bool:
-    """Whether `error` is a complaint about a value, as a path that has gone astray may cause."""
-    text = str(error)
-    complaint = text.startswith("Expected ") and ("to satisfy the constraint" in text or "within the support" in text)
-    return is_singular(error) or (isinstance(error, ValueError) and complaint)
 
 
 class LogDensity:
@@ -40,20 +35,27 @@ class LogDensity:
             got = f"shape {tuple(found.shape)}" if isinstance(found, Tensor) else repr(found)
             raise ValueError(f"log_prob must return a tensor with one number for one chain, got {got}; sum the terms")
         self.dtype = found.dtype
+        self.catches = what_it_catches(lambda: log_prob(dict(starts[0])))
         # Why the chains must be evaluated one after another, if they must.
-        self.obstacle: str | None = None
+        self.obstacle = self._obstacle_to_vmap()
+
+    def _obstacle_to_vmap(self) -> str | None:
+        if self.catches is not Catches.NOTHING:
+            return "it catches an error of torch's, which one chain would raise for all"
+        weights, centres = self.space.spikes.weights(self.space.start[:1])[0], self.centres[:1]
         try:
             with warnings.catch_warnings(action="ignore"):
-                torch.vmap(self._one)(space.weights(space.start[:1])[0], self.centres[:1])
+                found = torch.vmap(self._one)(weights, centres)
         except Exception as error:  # vmap has no error class of its own; a real fault comes back in the loop
-            self.obstacle = str(error).strip().partition("\n")[0].partition(". ")[0]
+            return str(error).strip().partition("\n")[0].partition(". ")[0]
+        return None if self.agrees(found, self._one(weights[0], centres[0])) else "it gives another value there"
 
     def agrees(self, found: Tensor, known: Tensor) -> bool:
         """Whether two computations of the same energies differ only by rounding."""
         dtypes = [self.dtype, *(variable.start.dtype for variable in self.space.variables)]
         rounding = max(torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point) ** 0.5
         close = (found - known).abs() <= 0.01 + rounding * (100 + known.abs() / 4)
-        return bool((close | ~(found.isfinite() | known.isfinite())).all())
+        return bool(close.where(found.isfinite() & known.isfinite(), found.isfinite() == known.isfinite()).all())
 
     def centres_of(self, chains: int) -> Tensor:
         """Chains beyond the user's repeat them."""
@@ -88,40 +90,29 @@ class LogDensity:
 
     def plain(self, position: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
         """As a call, but it raises whatever `log_prob` raises."""
-        weights, slopes = self.space.weights(position)
+        weights, slopes = self.space.spikes.weights(position)
         with torch.enable_grad():
-            weights.requires_grad_()
-            total = (
-                self._one(weights[0], centres[0])[None]
-                if len(weights) == 1
-                else torch.vmap(self._one)(weights, centres)
-            )
+            weights = weights.detach().requires_grad_()
+            function, rows = (self._one, 0) if len(weights) == 1 else (torch.vmap(self._one), slice(None))
+            total = function(weights[rows], centres[rows]).view(-1)
             if total.requires_grad:
                 (gradient,) = torch.autograd.grad(total, weights, torch.full_like(total, -1), materialize_grads=True)
             else:  # a flat likelihood leaves the variables to their priors
                 gradient = torch.zeros_like(position)
         energy, weights = -total.detach(), weights.detach()
         gradient = gradient.clone(memory_format=torch.contiguous_format)
-        for columns, slope in slopes:
-            energy = energy + position[:, columns].square().sum(1) / 2
-            gradient[:, columns] = gradient[:, columns] * slope + position[:, columns]
+        energy = self.space.spikes.add_to(energy, gradient, position, slopes)
         for variable in self.space.variables:
             if variable.prior is not None and variable.transform is None and not variable.spike:
-                energies, forces = self._prior(variable, weights, centres)
+                shape, start = (len(weights), *variable.shape), self._centre(variable, centres)
+                term = PriorTerm(variable.columns, variable.prior, shape, variable.start, start)
+                energies, forces = term.evaluate(weights)
                 energy = energy + energies
                 gradient[:, variable.columns] += forces
         return energy, gradient
 
-    def _prior(self, variable: Variable, weights: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
-        assert variable.prior is not None
-        if (law := power_law(variable.prior)) is not None:
-            values = weights[:, variable.columns]
-            values = values - centres[:, self._centred[variable.name]] if variable.name in self._centred else values
-            return law.energies(values).sum(1), law.force(values)
-        arguments = variable.prior, variable.free(weights), self._centre(variable, centres)
-        return exact(prior_terms.energies(*arguments)), exact(prior_terms.forces(*arguments)).reshape(
-            weights[:, variable.columns].shape
-        )
+    def place_at(self, position: Tensor) -> Place:
+        return Place(position, *self(position, self.centres_of(len(position))))
 
     def __call__(self, position: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
         """The energy is infinite for a chain outside the support."""

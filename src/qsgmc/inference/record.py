@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..common import noise
+from ..common.rows import each_row
 from .space import Space
 from .starts import Values
 
@@ -29,21 +30,12 @@ def _in_blocks(function: Callable[[Values, int], Values], draws: Values, first: 
     return {name: torch.cat([part[name] for part in parts], 1) for name in parts[0]}
 
 
-def _each_row(function: Callable[[Values], Values], rows: Values) -> Values:
-    try:
-        return torch.vmap(function, randomness="different")(rows)
-    except Exception:  # vmap has no error class of its own; a real fault comes back in the loop
-        found = [function(dict(zip(rows, row, strict=True))) for row in zip(*rows.values(), strict=True)]
-        return {name: torch.stack([each[name] for each in found]) for name in found[0]}
-
-
 def named(space: Space, positions: Tensor, first: int) -> Values:
     if not positions.shape[1]:
         return {v.name: v.start.cpu().expand(len(positions), 0, *v.start.shape) for v in space.variables}
 
     def values(rows: Values, _: int) -> Values:
-        weights = space.weights(rows[""].to(space.start))[0]
-        return _each_row(lambda row: space.values(row[""]), {"": weights})
+        return each_row(space.values, space.spikes.weights(rows[""].to(space.start))[0])
 
     return _in_blocks(values, {"": positions}, first)
 
@@ -65,6 +57,7 @@ def derive(derived: Derived, draws: Values, seed: int, device: torch.device) -> 
             torch.default_generator.set_state(
                 noise.generator(torch.device("cpu"), (seed, noise.DERIVED), start).get_state()
             )
-            return _each_row(lambda row: checked(derived, row), {name: v.to(device) for name, v in rows.items()})
+            rows = {name: values.to(device) for name, values in rows.items()}
+            return each_row(lambda row: checked(derived, row), rows, randomness="different")
 
     return _in_blocks(values, draws, 0)

@@ -1,14 +1,15 @@
 """A `ChainState` as the plain tensors that `Samples` carries and stores."""
 
+import contextlib
 from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from ..draws.samples import Samples, state_of
-from ..hamiltonian.leapfrog import Place
 from ..hamiltonian.state import PathTuning
-from .chain import ChainState
+from ..hamiltonian.transition import Place
+from .chain import STATS, ChainState
 from .log_density import LogDensity
 
 _TUNING = "tuning/"
@@ -39,6 +40,12 @@ class Resumption(NamedTuple):
         """`like` is a position of the model that is to go on."""
         found = {name: value.to(like.device) if value.ndim else value.item() for name, value in tensors.items()}
         tuning = {name.removeprefix(_TUNING): value for name, value in found.items() if name.startswith(_TUNING)}
+        # Earlier releases kept these apart.
+        tuning |= {
+            f"recent_{name}": found[name]
+            for name in ("energies", "gradients")
+            if name in tensors and len(tensors[name])
+        }
         try:
             place = Place(*(found[name] for name in Place._fields))  # type: ignore[arg-type]
             found |= {"place": place, "tuning": cast(PathTuning, tuning), "seed": found["seed"] + 2**63}  # type: ignore[dict-item]
@@ -60,16 +67,25 @@ def going_on(samples: Samples, density: LogDensity, seed: int | None) -> Resumpt
                 f"{held.dtype} of shape {tuple(held.shape[2:])} in resume, but {start.dtype} of {tuple(start.shape)}"
             )
             raise ValueError(f"{name!r} is {kinds} in init")
-    if set(stats) != {"acceptance_rate", "diverging", "energy", "n_steps", "step_size"}:
+    if {*stats, "lp"} != set(STATS):
         raise ValueError(f"resume must be a result of sample(), but its statistics are {list(stats)}")
     if (tensors := state_of(samples)) is None:
         return None
     found = Resumption.unpacked(tensors, space.start)
     place = found.state.place
     alike = place.position.shape[1] == space.size
-    if not alike or not density.agrees(place.energy, density(place.position, density.centres_of(len(place.energy)))[0]):
+    if not alike or not density.agrees(place.energy, density.place_at(place.position).energy):
         raise ValueError(
             "resume is from another model: the log density at its last draws has changed. Pass the same log_prob, "
             "init, priors and constraints; or start a new run from those draws, as a list for init."
         )
     return found if seed is None else found._replace(state=found.state._replace(seed=seed))
+
+
+def with_log_density(samples: Samples, density: LogDensity) -> Samples:
+    """Earlier releases kept no `lp`. It is NaN for a draw that was rounded onto the edge of a constraint."""
+    draws, found = dict(samples), torch.full_like(samples.stats["energy"], torch.nan)
+    for draw in range(found.shape[1]):
+        with contextlib.suppress(ValueError):
+            found[:, draw] = -density.place_at(density.space.position_of(draws, draw)).energy.cpu()
+    return Samples(draws, samples.stats | {"lp": found})

@@ -7,13 +7,13 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..common.checks import warn
+from ..hamiltonian.checks import if_coarse
 from ..mass import Mass
 from . import engines
-from .chain import ChainState, MarkovKernel
+from .chain import STATS, ChainState, MarkovKernel
 
 # A trace is checked a few times early on, then after this many paths or draws, and at the end.
 _CHECK_EVERY = 100
-_STATS = ("acceptance_rate", "diverging", "energy", "n_steps")
 
 
 class SamplingRun:
@@ -21,14 +21,12 @@ class SamplingRun:
 
     def __init__(self, engine: engines.Eager, mass: Mass, target: float, state: ChainState, draws: int) -> None:
         self.state, self._start, self.untrusted = state, state, False
-        self._kernel, self._first = (
-            MarkovKernel(engine, mass, target, state.place.position),
-            max(state.turns, state.warmup),
-        )
+        self._kernel = MarkovKernel(engine, mass, target, state.place.position)
+        self._first = max(state.turns, state.warmup)
         self.end, (chains, size) = self._first + draws, engine.density.space.start.shape
         dtype = functools.reduce(torch.promote_types, (v.start.dtype for v in engine.density.space.variables))
         self._positions = torch.empty(draws, chains, size, dtype=dtype, device="cpu")
-        self._stats = torch.empty(draws, len(_STATS), chains, dtype=torch.float64, device="cpu")
+        self._stats = torch.empty(draws, len(STATS), chains, dtype=torch.float64, device="cpu")
 
     @property
     def count(self) -> int:
@@ -39,13 +37,8 @@ class SamplingRun:
         return self._positions[: self.count].transpose(0, 1)
 
     def stats(self) -> dict[str, Tensor]:
-        found = dict(zip(_STATS, self._stats[: self.count].permute(1, 2, 0), strict=True))
-        step_size = self._kernel.step_size(self.state).cpu()[: self._stats.shape[2], None].expand(-1, self.count)
-        return found | {
-            "diverging": found["diverging"].bool(),
-            "n_steps": found["n_steps"].long(),
-            "step_size": step_size,
-        }
+        found = dict(zip(STATS, self._stats[: self.count].permute(1, 2, 0), strict=True))
+        return found | {"diverging": found["diverging"].bool(), "n_steps": found["n_steps"].long()}
 
     def finish(self, progress: bool) -> None:
         with tqdm(total=self.end, initial=self.state.turns, disable=not progress) as bar:
@@ -54,15 +47,14 @@ class SamplingRun:
             except engines.Disagreement as failure:
                 # Any path so far may have been decided on wrong energies.
                 self._kernel.engine = engines.fall_back(density := self._kernel.engine.density, failure)
-                place = self._start.place
-                energy, gradient = density(place.position, density.centres_of(len(place.energy)))
-                self.state = self._start._replace(place=place._replace(energy=energy, gradient=gradient))
+                self.state = self._start._replace(place=density.place_at(self._start.place.position))
                 self.untrusted = True
                 bar.reset()
                 bar.update(self.state.turns)
                 self._advance(bar)
-        if type(self._kernel.engine) is engines.Eager:
-            self._check_resolution()
+        engine, energy = self._kernel.engine, self.state.place.energy
+        if type(engine) is engines.Eager and (doubt := if_coarse(energy, engine.density.dtype, "log_prob")):
+            warn(doubt)  # a trace works in float64
 
     def _advance(self, bar: tqdm) -> None:
         state, turn, due = self.state, 0, self.state.turns + 1
@@ -75,18 +67,10 @@ class SamplingRun:
                 state, found = self._kernel.draws(state, self.end - state.turns)
                 rows = slice(self.count, state.turns - self._first)
                 self._positions[rows] = found["position"]
-                self._stats[rows] = torch.stack([found[name] for name in _STATS], 1)
+                self._stats[rows] = torch.stack([found[name] for name in STATS], 1)
             if state.turns >= min(due, self.end):
-                self._kernel.engine.check(state.place, turn := turn + 1)
+                self._kernel.engine.check(state.place)
+                turn += 1
                 due = state.turns + min(4**turn, _CHECK_EVERY)
             self.state, done = state, state.turns - self.state.turns
             bar.update(done)
-
-    def _check_resolution(self) -> None:
-        """A trace works in float64."""
-        dtype, size = self._kernel.engine.density.dtype, self.state.place.energy.abs().max().item()
-        if dtype.is_floating_point and dtype is not torch.float64 and (grain := size * torch.finfo(dtype).eps) > 0.25:
-            warn(
-                f"An energy of {size:.3g} in {dtype} moves in steps of about {grain:.2g}, too coarse for the accept "
-                "decisions. Compute log_prob in float64."
-            )

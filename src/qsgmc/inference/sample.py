@@ -1,8 +1,9 @@
 """QHMC in one call."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Literal, TypeVar
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -16,18 +17,17 @@ from ..mass import Mass, shape_of
 from ..priors import Prior
 from ..samplers.options import check_mass, check_prior, check_seed
 from ..samplers.qhmc import DEFAULT_MASS
-from . import engines, record, scouts, starts
-from .chain import ChainState
+from . import engines, record, starts
+from .chain import ChainState, chains_in_warmup
 from .log_density import LogDensity
-from .resumption import Resumption, going_on
+from .resumption import Resumption, going_on, with_log_density
 from .run import SamplingRun
 from .space import Space
 from .start_checks import first_place
 from .starts import Values
 from .verdict import judge
 
-_DEFAULT_CHAINS = 4
-Result = TypeVar("Result")
+DEFAULT_CHAINS = 4
 
 
 def sample(
@@ -36,7 +36,7 @@ def sample(
     *,
     draws: int = 1000,
     warmup: int = 500,
-    chains: int = _DEFAULT_CHAINS,
+    chains: int = DEFAULT_CHAINS,
     priors: Mapping[str, Prior] | None = None,
     constraints: Mapping[str, Constraint | Transform] | None = None,
     mass: Mass = DEFAULT_MASS,
@@ -72,12 +72,13 @@ def sample(
     if resume is not None:
         if not isinstance(resume, Samples):
             raise TypeError(f"resume must be a result of sample(), or Samples.load of one, got {resume!r}")
-        if chains not in (_DEFAULT_CHAINS, size_of(resume)[0]):
+        if chains not in (DEFAULT_CHAINS, size_of(resume)[0]):
             raise ValueError(f"resume has {size_of(resume)[0]} chains, but chains is {chains}")
         chains = size_of(resume)[0]
 
     # The user's functions may use autograd themselves.
-    log_prob, derived = _with_grad(log_prob), None if derived is None else _with_grad(derived)
+    log_prob = torch.enable_grad()(functools.partial(log_prob))
+    derived = None if derived is None else torch.enable_grad()(functools.partial(derived))
     with torch.inference_mode(False), torch.no_grad():
         first, priors, constraints = starts.read(init, chains, log_prob), dict(priors or {}), dict(constraints or {})
         for argument, by_name in (("priors", priors), ("constraints", constraints)):
@@ -93,12 +94,13 @@ def sample(
                 record.checked(derived, first[0])
         place = first_place(density, space.start)
         earlier = None if resume is None else going_on(resume, density, seed)
-        most = scouts.chains_in_warmup(density) if (warmup if earlier is None else earlier.state.warmup) else chains
+        if resume is not None and "lp" not in resume.stats:
+            resume = with_log_density(resume, density)
+        most = chains_in_warmup(density) if (warmup if earlier is None else earlier.state.warmup) else chains
         engine = engines.choose(density, place, most, False if earlier and earlier.untrusted else compile)
         if earlier is None:
             if resume is not None:  # from a release that kept no tuning
-                last = [{name: resume[name][n, -1].to(v) for name, v in first[0].items()} for n in range(chains)]
-                place = first_place(density, Space(last, priors, constraints).start)
+                place = first_place(density, space.position_of(resume, -1))
             seed = int(torch.randint(2**63 - 1, (), device="cpu")) if seed is None else seed
             most = chains if density.obstacle and not isinstance(engine, engines.Traced) else most
             earlier = Resumption(ChainState.first(seed, warmup, place, most), 0, 0, False)
@@ -119,10 +121,6 @@ def sample(
                     stop.samples = result(derived)  # type: ignore[attr-defined]
             raise
     return samples
-
-
-def _with_grad(function: Callable[[Values], Result]) -> Callable[[Values], Result]:
-    return torch.enable_grad()(lambda values: function(values))
 
 
 def _joined(

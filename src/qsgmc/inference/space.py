@@ -35,51 +35,37 @@ class Variable(NamedTuple):
 
 
 class Space:
-    """A position holds the normal `u` of a variable with a `spike`. `weights` turns that into the variable."""
+    """A position holds the normal `u` of a variable with a `spike`. `spikes` turns that into the variable."""
 
     def __init__(
         self, starts: list[Values], priors: Mapping[str, Prior], constraints: Mapping[str, Constraint | Transform]
     ) -> None:
         self.variables: list[Variable] = []
+        self._given = priors, constraints
         parts, size = [], 0
         for name, first in starts[0].items():
             transform = bijection(name, constraints[name]) if name in constraints else None
             free = torch.stack([_inverse(name, start[name], transform, constraints.get(name)) for start in starts])
             columns = slice(size, size := size + free[0].numel())
             variable = Variable(name, columns, first, free.shape[1:], transform, priors.get(name))
-            free = exact(free).reshape(len(starts), free[0].numel())
-            if spike := variable.spike:
-                if spike.p < lp_map.SMALLEST_P:
-                    raise ValueError(
-                        f"sample() needs an Lp prior's p to be at least {lp_map.SMALLEST_P}, got {spike.p}"
-                    )
-                free = lp_map.to_normals(free, spike, 1.0)
             self.variables.append(variable)
-            parts.append(free)
+            parts.append(exact(free).reshape(len(starts), free[0].numel()))
         if not size:
             raise ValueError("init holds no values, so there is nothing to sample")
-        self.size, self.start = size, torch.cat(parts, 1)
+        self.spikes = lp_map.Spikes([(v.columns, v.spike) for v in self.variables if v.spike])
+        self.size, self.start = size, self.spikes.position(torch.cat(parts, 1))
 
-    def weights(self, position: Tensor) -> tuple[Tensor, list[tuple[slice, Tensor]]]:
-        """`position` with the spikes put back, and the columns and slopes of those maps."""
-        weights, slopes = position.clone(), []
-        for variable in self.variables:
-            if spike := variable.spike:
-                values, slope = lp_map.to_weights(position[:, variable.columns], spike, 1.0)
-                # An overflow stays in the slope, and rejects the path, but must not reach the model.
-                weights[:, variable.columns] = values.nan_to_num(0, 0, 0)
-                slopes.append((variable.columns, slope + values * 0))
-        return weights, slopes
+    def position_of(self, draws: Mapping[str, Tensor], draw: int) -> Tensor:
+        """Of all chains, from values of shape (chain, draw, ...)."""
+        columns = [draws[variable.name][:, draw].to(variable.start) for variable in self.variables]
+        names = [variable.name for variable in self.variables]
+        return Space([dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)], *self._given).start
 
     def values(self, weights: Tensor) -> Values:
         """Of one chain."""
         return {
             v.name: v.free(weights) if v.transform is None else v.transform(v.free(weights)) for v in self.variables
         }
-
-    def names_at(self, columns: Tensor) -> list[str]:
-        """Of the variables for which any of these truths holds."""
-        return [variable.name for variable in self.variables if columns[variable.columns].any()]
 
 
 def _inverse(name: str, value: Tensor, transform: Transform | None, given: Constraint | Transform | None) -> Tensor:

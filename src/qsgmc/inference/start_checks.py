@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from ..common.checks import warn
-from ..hamiltonian.leapfrog import Place
-from ..priors import has_stale_energy
-from .log_density import LogDensity, is_outside_support
+from ..hamiltonian import checks
+from ..hamiltonian.transition import Place
+from .log_density import LogDensity
 from .space import Variable
 
 
@@ -17,33 +17,16 @@ def nearby(position: Tensor) -> Tensor:
 
 
 def first_place(density: LogDensity, position: Tensor) -> Place:
-    energy, gradient = density(position, density.centres)
-    if not energy.isfinite().all():
-        chains = (~energy.isfinite()).nonzero()[:, 0].tolist()
-        raise ValueError(
-            f"the starting energy of chains {chains} is not finite ({energy[chains[0]].item()}); "
-            "start at a point inside the support"
-        )
-    if names := density.space.names_at(~gradient.isfinite().all(0)):
-        raise ValueError(
-            f"log_prob is finite at the start, but its gradient for {names} is not finite (NaN or infinity). A NaN "
-            "that nansum or torch.where drops still reaches the gradient, so take it out of the data. Or the start "
-            "lies on a kink, as of sqrt at 0."
-        )
-    _check_gradients_arrive(density, density.space.weights(position[:1])[0][0])
-    gap = (density(position[:1], density.centres[:1])[0] - density(position[:1], density.centres[:1])[0]).abs()
-    if gap > 1e-3 + 1e-6 * energy[0].abs():
-        warn(
-            "log_prob gave two different losses at the same values, so the accept decisions are wrong. Turn dropout "
-            "off with model.eval() and use all of the data, or use QSGNHT."
-        )
-    for variable in density.space.variables:
-        if variable.prior is not None and has_stale_energy(variable.prior):
-            warn(
-                f"{type(variable.prior).__name__} has a force of its own, but its parent's energy. sample() samples "
-                "the energy, whatever the force; define energy too."
-            )
-    return Place(position, energy, gradient)
+    start = density.place_at(position)
+    checks.check_start(
+        start, lambda broken: f"for {[v.name for v in density.space.variables if broken[v.columns].any()]}"
+    )
+    _check_gradients_arrive(density, density.space.spikes.weights(position[:1])[0][0])
+    energy, again = (density.place_at(position[:1]).energy for _ in range(2))
+    stale = [checks.if_stale(variable.prior, "sample()") for variable in density.space.variables]
+    for message in filter(None, [checks.if_random(energy, again, "log_prob"), *stale]):
+        warn(message)
+    return start
 
 
 def _check_gradients_arrive(density: LogDensity, weights: Tensor) -> None:
@@ -66,7 +49,7 @@ def _matters(density: LogDensity, weights: Tensor, variable: Variable) -> bool:
     try:
         here, again, *sides = (density.log_prob(density.space.values(weights + way * shift)) for way in (0, 0, 1, -1))
     except Exception as error:
-        if not is_outside_support(error):
+        if not checks.is_outside_support(error):
             raise
         return False
     return bool(here == again and all(side.isfinite() and side != here for side in sides))

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from ..draws.diagnostics import diagnose
-from ..hamiltonian.warmup import MAX_STEPS
+from ..hamiltonian.transition import MAX_STEPS
 from .space import Space
 
 # The share of a warm-up from which it is watched, and how much of it is.

@@ -7,7 +7,8 @@ import numpy as np
 from ..common.checks import warn
 from ..draws.diagnostics import FEWEST_JUDGED, diagnose
 from ..draws.samples import Samples
-from ..hamiltonian.warmup import MAX_STEPS
+from ..hamiltonian.checks import stuck_chains
+from ..hamiltonian.transition import MAX_STEPS
 from .chain import ChainState
 from .space import Space
 
@@ -31,7 +32,7 @@ def judge(samples: Samples, space: Space, state: ChainState) -> None:
             "target_accept."
         )
     if stats["diverging"].shape[1] >= FEWEST_JUDGED:
-        if stuck := (stats["acceptance_rate"].mean(1) < 0.05).nonzero()[:, 0].tolist():
+        if stuck := stuck_chains(stats["acceptance_rate"].mean(1), stats["diverging"].shape[1] * state.thin):
             messages.append(f"Chains {stuck} accepted nearly nothing. Lengthen warmup; is log_prob smooth?")
         messages += _on_draws(samples, space, state.tuning["steps"] >= MAX_STEPS)
     for message in messages:

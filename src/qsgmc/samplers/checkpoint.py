@@ -16,7 +16,7 @@ from ..priors import learns_scale
 from .options import DIRECTIONS
 from .stored_values import adopt, decode, encode
 
-FORMAT = 3
+FORMAT = 4
 Saved = dict[str, object]
 _VALUES = ("mass", "prior", "mask")
 
@@ -55,6 +55,12 @@ def write_groups(packed: list[Saved], groups: list[Group], sampler: str, later: 
             del saved[name]
 
 
+def raise_to_format_4(packed: list[Saved]) -> None:
+    """For a state that needs it. The groups keep the keys of their own format, which a fresh sampler writes too."""
+    for saved in packed:
+        saved.update(format=4, shapes=(saved["format"], saved["shapes"]))
+
+
 def read_groups(
     state_dict: object, groups: list[Group], sampler: str, options: set[str], later: Mapping[str, object]
 ) -> list[Saved]:
@@ -67,6 +73,8 @@ def read_groups(
         if writer != sampler:
             raise ValueError(f"this state is from {writer}, and cannot be loaded into {sampler}")
         readable_format("this sampler state", version := saved.pop("format", None), FORMAT)
+        if version == 4:
+            version, saved["shapes"] = saved["shapes"]
         if version == 1:
             saved.update(later)
         # torch adds "differentiable" to the defaults of any optimizer that it copies or loads.

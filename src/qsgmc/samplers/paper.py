@@ -9,8 +9,7 @@ from torch.optim.optimizer import ParamsT
 from ..common.checks import warn
 from ..common.group import Group
 from ..common.precision import exact
-from ..hamiltonian import leapfrog
-from ..hamiltonian.leapfrog import Point
+from ..hamiltonian import transition
 from ..hamiltonian.potential import Potential
 from ..hamiltonian.state import PathState
 from ..mass import Mass
@@ -66,10 +65,11 @@ class PaperQSGNHT(PathSampler):
         zero = exact(weights.new_zeros(1))
         return {"stats/friction": zero + group["diffusion"], "stats/acceptance_rate": zero}
 
-    def _move(self, potential: Potential, state: PathState, generator: torch.Generator) -> Point:
+    def _move(self, potential: Potential, state: PathState, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         options, temperature = self._groups[0], potential.temperature
         eps, xi = options["lr"], state["stats/friction"]
-        point = start = self._start(potential)
+        last = first = self._start(potential)
+        point = start = first.place
         inverse_mass = (self._draw_metric(potential, start.position, generator).steps / eps).square()
         moving = potential.moving()
 
@@ -87,7 +87,8 @@ class PaperQSGNHT(PathSampler):
         q = q - eps / 2 * start.gradient
         for _ in range(options["path_length"] - 1):
             position = point.position + eps * inverse_mass * (q if moving is None else q * moving)
-            point = potential.at(torch.where(position.isfinite(), position, start.position))
+            last = potential.at(torch.where(position.isfinite(), position, start.position))
+            point = last.place
             q = q - eps * point.gradient - eps * xi.to(q) * q + normals(2 * options["diffusion"] * temperature * eps)
             xi = xi + eps / options["thermostat_mass"] * (twice_kinetic(q) - target)
         after = point.energy + twice_kinetic(q - eps / 2 * point.gradient) / 2
@@ -95,8 +96,10 @@ class PaperQSGNHT(PathSampler):
         finite = after.isfinite() & xi.isfinite()
         acceptance = finite.double()
         if options["metropolis"]:
-            path = leapfrog.Path(point, before, torch.where(finite, after, torch.inf))
-            acceptance = leapfrog.acceptance(start, path, temperature)
+            rules = transition.plain_rules(options["path_length"], temperature)
+            acceptance = transition.acceptance(before, after, start.energy - point.energy, rules).where(finite, 0)
         state["stats/friction"] = torch.where(finite, xi, state["stats/friction"])
         state["stats/acceptance_rate"] = acceptance
-        return point.where(exact(inverse_mass.new_empty(1).uniform_(generator=generator)) < acceptance, start)
+        accepted = exact(inverse_mass.new_empty(1).uniform_(generator=generator)) < acceptance
+        end = transition.chosen(accepted, last, first)
+        return end.weights, end.loss

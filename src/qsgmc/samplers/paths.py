@@ -11,12 +11,11 @@ from ..common import noise
 from ..common.checks import restored
 from ..common.distributed import is_sharded
 from ..common.group import Group
-from ..hamiltonian import metric
-from ..hamiltonian.leapfrog import Point
-from ..hamiltonian.potential import Potential
+from ..hamiltonian import checks, metric
+from ..hamiltonian.potential import Point, Potential
 from ..hamiltonian.state import PathState
 from ..mass import shape_of
-from ..priors import has_stale_energy, needs_start
+from ..priors import needs_start
 from .base import Sampler
 
 # One path moves all groups under one energy.
@@ -66,12 +65,7 @@ class PathSampler(Sampler):
             )
         for parameter, group in self._parameters():
             self._check_parameter(parameter, group)
-            if (prior := group.get("prior")) is not None and has_stale_energy(prior):
-                self._warn_once(
-                    "energy",
-                    f"{type(prior).__name__} has a force of its own, but its parent's energy. {self._name} samples "
-                    "the energy, whatever the force; define energy too.",
-                )
+            self._doubt("energy", checks.if_stale(group.get("prior"), self._name))
         starts = self._starts()
         potential = Potential(self._groups, closure or (lambda: None), self._ranks, starts)
         if (owner := self._owner()) is not None:
@@ -86,16 +80,15 @@ class PathSampler(Sampler):
                 return cast(Tensor, None if closure is None else closure())
         with torch.no_grad():
             try:
-                generator = noise.generator(weights.device, (self._seed(weights.device), noise.PATH), self._steps)
-                end = self._move(potential, state, generator)
-                weights = end.weights
+                generator = noise.generator(potential.host, (self._seed(weights.device), noise.PATH), self._steps)
+                weights, loss = self._move(potential, state, generator)
             finally:
                 potential.write(weights)
         self._keep(owner, state, starts)
         for group in self._groups:
             group["step"] += 1
         self._after_path(state)
-        return end.loss.to(potential.loss_dtype).view(-1 if self._chains else ())
+        return loss.to(potential.loss_dtype).view(-1 if self._chains else ())
 
     def _owner(self) -> Tensor | None:
         """The parameter with which the chain's state is kept."""
@@ -118,31 +111,25 @@ class PathSampler(Sampler):
     def _new_state(self, weights: Tensor, group: Group) -> PathState:
         raise NotImplementedError
 
-    def _move(self, potential: Potential, state: PathState, generator: torch.Generator) -> Point:
-        """Where one path takes the chains. `state` changes only once the closure has been called for the last time."""
+    def _move(self, potential: Potential, state: PathState, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """The weights and the losses after one path. `state` changes only after the last call of the closure."""
         raise NotImplementedError
 
     def _after_path(self, state: PathState) -> None:
         pass
 
+    def _doubt(self, topic: str, message: str | None) -> None:
+        if message:
+            self._warn_once(topic, message)
+
     def _start(self, potential: Potential) -> Point:
+        def whose(_: Tensor) -> str:
+            gradients = [(n, p.grad) for n, (p, _) in enumerate(self._parameters()) if p.grad is not None]
+            names = [self._describe(n) for n, gradient in gradients if not gradient.to_dense().isfinite().all()]
+            return f"of {', '.join(names) or 'the prior'}"
+
         start = potential.here()
-        finite = start.energy.isfinite() & start.gradient.isfinite().all(1).to(start.energy.device)
-        if not finite.all() and start.energy.isfinite().all():
-            broken = {
-                id(p) for p in potential.parameters if p.grad is not None and not p.grad.to_dense().isfinite().all()
-            }
-            names = [self._describe(n) for n, (p, _) in enumerate(self._parameters()) if id(p) in broken]
-            raise ValueError(
-                f"the starting loss is finite, but the gradient of {', '.join(names) or 'the prior'} is not finite "
-                "(NaN or infinity). A NaN that nansum or torch.where drops still reaches the gradient"
-            )
-        if not finite.all():
-            chains = f" of chains {(~finite).nonzero()[:, 0].tolist()}" if self._chains else ""
-            raise ValueError(
-                f"the starting energy{chains} or its gradient is not finite "
-                f"(energy {start.energy[~finite][0].item()}); start at a point inside the support"
-            )
+        checks.check_start(start.place, whose)
         if all(parameter.grad is None for parameter in potential.parameters):
             raise ValueError("the closure left no gradient on any parameter; it must call backward() on the loss")
         return start

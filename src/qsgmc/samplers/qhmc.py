@@ -1,22 +1,34 @@
 """Hamiltonian Monte Carlo with a new random mass for each path."""
 
 import math
+from collections.abc import Mapping
 from typing import ClassVar
 
 import torch
 from torch import Tensor
-from torch.optim.optimizer import ParamsT
+from torch.optim.optimizer import ParamsT, StateDict
 
 from ..common.checks import warn
 from ..common.distributed import ProcessGroupChoice
 from ..common.group import Group
 from ..common.precision import exact
-from ..hamiltonian import leapfrog, warmup
-from ..hamiltonian.leapfrog import Point
-from ..hamiltonian.potential import Potential
-from ..hamiltonian.state import PathState
+from ..hamiltonian import checks, warmup
+from ..hamiltonian.metric import Metric
+from ..hamiltonian.potential import Point, Potential
+from ..hamiltonian.state import PASSING, PathState
+from ..hamiltonian.transition import (
+    Launch,
+    Outcome,
+    Rules,
+    chosen,
+    plain_rules,
+    transition,
+    while_going,
+    without_waiting,
+)
 from ..mass import Fixed, LogNormal, Mass
 from ..priors import Prior
+from . import checkpoint
 from .options import CHECKS, UNIT_MASS, options_among
 from .paths import PathSampler
 
@@ -40,6 +52,7 @@ class QHMC(PathSampler):
         mass: A law from `qsgmc.mass`. After a warm-up it multiplies the learned preconditioner.
         path_length: The leapfrog steps of a path. None learns it in warm-up, and is 5 without one.
         warmup: How many first paths learn the step size, path length and preconditioner. They are not draws.
+            With a warm-up, a path that breaks down is retried under heavier masses.
         chains: If set, every parameter has a leading axis of this length, and the closure returns as many losses.
         reparametrize: Under an `Lp` prior, move in variables in which the prior is a standard normal.
         seed: None takes one from torch's global generator.
@@ -70,8 +83,7 @@ class QHMC(PathSampler):
 
     def _forget(self) -> None:
         super()._forget()
-        # What `Potential.moving` gave at the last start, and the chains that the last path moved away from a rest.
-        self._moving: Tensor | None = None
+        # The chains that the last path moved away from a rest.
         self._rescued: list[int] = []
 
     def _new_state(self, weights: Tensor, group: Group) -> PathState:
@@ -90,7 +102,7 @@ class QHMC(PathSampler):
             state.update(warmup.start(len(weights), weights.shape[1], group["warmup"], zeros))  # type: ignore[typeddict-item]
         return state
 
-    def _move(self, potential: Potential, state: PathState, generator: torch.Generator) -> Point:
+    def _move(self, potential: Potential, state: PathState, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         options, temperature = self._groups[0], potential.temperature
         total, tuned = options["warmup"], "factor" in state
         if (total and not tuned) or (tuned and len(state["factor"]) != potential.size):
@@ -101,62 +113,41 @@ class QHMC(PathSampler):
         warming = tuned and state["paths"] < total and temperature > 0
         searching = warming and warmup.is_searching(state, total)
         start = self._start(potential)
-        if not warming and temperature > 0:
-            self._check_resolution(potential, start)
+        moving, place = potential.moving(), start.place
+        if self._steps == 0:
+            self._doubt(
+                "random", checks.if_random(place.energy, potential.here().place.energy, "The closure", temperature)
+            )
+        if not warming and temperature > 0 and self._steps % 10 == 0:
+            energy = start.loss * options["num_data"]
+            self._doubt("coarse", checks.if_coarse(energy, potential.loss_dtype, "the loss", temperature))
 
-        metric = self._draw_metric(potential, start.position, generator, unit=searching)
+        metric = self._draw_metric(potential, place.position, generator, unit=searching)
+        metric.moving = moving
         lr = max(group["lr"] for _, group in potential.groups)
-        step_size = torch.full_like(start.energy, lr)
+        step_size, retries = torch.full_like(place.energy, lr), torch.zeros_like(place.energy)
+        rules = plain_rules(_DEFAULT_STEPS, temperature)
         if tuned:
             step_size *= state["log_step"].exp()
-            metric.steps *= state["log_step"].exp().to(metric.steps)[:, None]
-            metric.preconditioner = state["factor"].to(metric.steps)
-        metric.moving = self._moving
-        steps = options["path_length"] or (state["steps"] if tuned else _DEFAULT_STEPS)
+            metric, rules, retries = warmup.tuned(state, metric, searching, temperature)
+        rules = rules._replace(steps=options["path_length"] or rules.steps)
         momentum = torch.empty_like(metric.steps).normal_(generator=generator) * math.sqrt(temperature)
-        path = leapfrog.integrate(potential.at, start, momentum, metric, steps)
+        uniform = exact(momentum.new_empty(len(momentum)).uniform_(generator=generator))
+        outcome, weights, loss = _run_path(potential, start, Launch(momentum, uniform, retries), metric, rules)
 
-        acceptance = leapfrog.acceptance(start, path, temperature)
-        if searching:
-            acceptance = torch.where(warmup.far_downhill(start, path, temperature), 1.0, acceptance)
-        accepted = exact(momentum.new_empty(len(momentum)).uniform_(generator=generator)) < acceptance
-        end = path.end.where(accepted, start)
-        diverging = path.after - path.before > leapfrog.DIVERGENCE * (temperature or math.inf)
-        if tuned and not searching:
-            # The step is tuned to the typical mass. That a lighter one fails says nothing about the target.
-            diverging &= exact(metric.lightness) <= state["lightness"] + 1e-6
-        state["stats/acceptance_rate"], state["stats/diverging"] = acceptance, diverging
-        state["stats/energy"] = torch.where(accepted, path.after, path.before)
-        state["stats/n_steps"], state["stats/step_size"] = torch.full_like(state["stats/n_steps"], steps), step_size
+        hopeless = (outcome.acceptance == 0) & (temperature > 0)
+        state["stats/diverging"] = outcome.broke & (retries > 0) if rules.breakdown < math.inf else hopeless
+        state["stats/acceptance_rate"], state["stats/energy"] = outcome.acceptance, outcome.total
+        state["stats/n_steps"], state["stats/step_size"] = outcome.steps.long(), step_size
         state["warming"] = warming
-        if warming:
-            warmup.update(state, total, start, end, acceptance, metric.lightness, lr, temperature)
-            end, self._rescued = warmup.rescue(state, total, end, temperature)
-        return end
-
-    def _start(self, potential: Potential) -> Point:
-        start = super()._start(potential)
-        self._moving = potential.moving()
-        if self._steps == 0:
-            gap = (potential.here().energy - start.energy).abs()
-            if (gap > 1e-3 * potential.temperature + 1e-6 * start.energy.abs()).any():
-                self._warn_once(
-                    "random",
-                    f"The closure gave two different losses at the same weights, so {self._name}'s accept decisions "
-                    "are wrong. Turn dropout off with model.eval() and use all of the data, or use QSGNHT.",
-                )
-        return start
-
-    def _check_resolution(self, potential: Potential, start: Point) -> None:
-        if potential.loss_dtype is torch.float64 or not potential.loss_dtype.is_floating_point or self._steps % 10:
-            return
-        size = start.loss.abs().max().item() * self._groups[0]["num_data"]
-        if (grain := size * torch.finfo(potential.loss_dtype).eps / potential.temperature) > 0.25:
-            self._warn_once(
-                "coarse",
-                f"An energy of {size:.3g} in {potential.loss_dtype} moves in steps of about {grain:.2g}, too coarse "
-                f"for {self._name}'s accept decisions. Compute the loss in float64.",
-            )
+        if not warming:
+            return weights, loss
+        source = warmup.learn(state, total, place, outcome, retries, metric.lightness, lr, temperature)
+        if source is None:
+            return weights, loss
+        at_rest = state["earlier_energy"] - outcome.place.energy / temperature < warmup.energy_range(potential.size)
+        self._rescued = [chain for chain, other in enumerate(source.tolist()) if other != chain and at_rest[chain]]
+        return weights[source], loss[source]
 
     def _after_path(self, state: PathState) -> None:
         moved, self._rescued = self._rescued, []
@@ -173,8 +164,7 @@ class QHMC(PathSampler):
             return
         rates = state["accepted"] / _JUDGED_PATHS
         state["accepted"], state["judged"] = torch.zeros_like(rates), 0
-        # Among many chains, one in a narrow spot for a while is to be expected.
-        if (rates < 0.02).double().mean() >= 0.25:
+        if checks.stuck_chains(rates, _JUDGED_PATHS):
             self._warn_once(
                 "stuck",
                 f"Nearly nothing is accepted (acceptance {rates.min():.1%} over the last {_JUDGED_PATHS} paths), so "
@@ -184,6 +174,47 @@ class QHMC(PathSampler):
     def _is_sampling(self) -> bool:
         owner = self._owner()
         return super()._is_sampling() and owner is not None and not self.state[owner]["warming"]
+
+    def state_dict(self) -> StateDict:
+        """`torch.distributed.checkpoint` needs fixed keys and shapes, but takes a tuple as one opaque entry."""
+        packed = super().state_dict()
+        for state in packed["state"].values():
+            if passing := {key: state.pop(key).clone() for key in PASSING if key in state}:
+                state["paths"] = state["paths"], passing
+                checkpoint.raise_to_format_4(packed["param_groups"])
+        return packed
+
+    def _restore(
+        self, parameter: Tensor, saved: Mapping[str, object], group: Group, groups: list[Group]
+    ) -> Mapping[str, object]:
+        if not isinstance(packed := saved.get("paths"), tuple):
+            return super()._restore(parameter, saved, group, groups)
+        paths, passing = packed
+        state = dict(super()._restore(parameter, {**saved, "paths": paths}, group, groups))
+        return state | {key: passing[key].to(state["factor"], copy=True) for key in PASSING if key in passing}
+
+
+def _run_path(
+    potential: Potential, start: Point, launch: Launch, metric: Metric, rules: Rules
+) -> tuple[Outcome, Tensor, Tensor]:
+    """With the weights and the losses where the chains end."""
+    energies, losses = [start.place.energy], [start.loss]
+
+    def evaluate(position: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        point = potential.at_some(position, wanted, start)
+        energies.append(point.place.energy)
+        losses.append(point.loss)
+        return point.place.energy, point.place.gradient
+
+    can_wait = potential.host.type == "cpu" or rules.breakdown < math.inf
+    repeat = while_going if can_wait else without_waiting(int(rules.steps))
+    outcome = transition(evaluate, start.place, launch, metric, rules, repeat)
+    # The end of a retry is not the last point evaluated, so it is known by its energy.
+    call = (torch.stack(energies) == outcome.place.energy).long().argmax(0, keepdim=True)
+    # The map of an `Lp` prior rounds, so a chain that stays takes the very weights that it had.
+    has_moved = (outcome.place.position != start.place.position).any(1)
+    weights = chosen(has_moved, potential.spikes.weights(outcome.place.position)[0], start.weights)
+    return outcome, weights, torch.stack(losses).gather(0, call)[0]
 
 
 class HMC(QHMC):

@@ -4,183 +4,185 @@ Its memory is a row of slots. A slot holds one float64 for each of several chain
 of `FIELDS`, and does `count` operations. Its operands point into a pool, which lists the slots of each in turn.
 """
 
-import contextlib
 import ctypes
 import functools
-import sys
-from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias
+from typing import NamedTuple
 
-from llvmlite import binding, ir
+from llvmlite import ir
 
+from ..native.threads import Work
+from .arithmetic import Arithmetic
+from .llvm import INT, REAL, Llvm, Routine, compiled, filled
 from .tape import OPCODES, SIMPLE
-
-# A value, a type or a builder of llvmlite.
-Llvm: TypeAlias = Any
 
 # `extra` is a function's address, the length of a row of the pool, or the instruction to go back to.
 FIELDS = ("opcode", "count", "extra", "out", "a", "b", "c")
-_INT, _INDEX, _REAL = ir.IntType(64), ir.IntType(32), ir.DoubleType()
-# The arguments of the interpreter. `stride` is 0 if each block of chains may use the memory of the last.
-ARGUMENTS = (
-    *("code", "first", "stop", "pool", "memory", "stride", "chains"),
-    *("source", "source_slot", "source_width", "target", "target_slot", "target_width"),
-)
+# Of a function that "enter" calls: a fused loop, or the interpreter itself. The instruction holds the slot at which the
+# function's memory begins in `out`, and the next three arguments in its operands.
+ENTRY = ("memory", "code", "pool", "stop", "first")
 
 
-@functools.cache
-def address_of(name: str) -> int:
-    """Of a function in C's library of mathematics."""
-    library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
-    return ctypes.cast(getattr(library, name), ctypes.c_void_p).value or 0
+class Task(NamedTuple):
+    """Instructions `first` to `stop`, run `rounds` times for all `chains`. Threads take blocks of lanes in turn."""
+
+    code: int
+    pool: int
+    first: int
+    stop: int
+    chains: int
+    rounds: int
+    # Each thread has its own `stride` bytes of it; or each block has, if `keeps_blocks`.
+    memory: int
+    stride: int
+    keeps_blocks: int
+    # A round's inputs are the first `carried` results of the round before, and then `source_width` values of `source`.
+    # That is an array (round, chain, value). So is `target`, which has one round more, before the first.
+    input_slot: int
+    carried: int
+    source: int
+    source_width: int
+    output_slot: int
+    target: int
+    target_width: int
+    # Counters that the threads share.
+    threads_begun: int = 0
+    blocks_begun: int = 0
 
 
-class _Writer:
-    def __init__(self, lanes: int) -> None:
-        self.module, self.lanes, self.vector = ir.Module(), lanes, ir.VectorType(_REAL, lanes)
-        function = ir.Function(self.module, ir.FunctionType(ir.VoidType(), [_INT] * len(ARGUMENTS)), "run")
-        self.b, self.given = (
-            ir.IRBuilder(function.append_basic_block()),
-            dict(zip(ARGUMENTS, function.args, strict=True)),
-        )
-        b, given = self.b, self.given
-        with self.counting(b.sdiv(b.add(given["chains"], _INT(lanes - 1)), _INT(lanes))) as block:
-            self.memory = b.add(given["memory"], b.mul(block, given["stride"]))
-            self.transfer(block, "source")
-            self.interpret()
-            self.transfer(block, "target")
-        b.ret_void()
-
-    def at(self, address: Llvm, kind: Llvm, index: Llvm) -> Llvm:
-        return self.b.gep(self.b.inttoptr(address, kind.as_pointer()), [index])
-
-    def listed(self, place: Llvm) -> Llvm:
-        return self.b.zext(self.b.load(self.at(self.given["pool"], _INDEX, place)), _INT)
-
-    def read(self, slot: Llvm) -> Llvm:
-        return self.b.load(self.at(self.memory, self.vector, slot), align=8)
-
-    def lane(self, slot: Llvm, lane: Llvm) -> Llvm:
-        return self.at(self.memory, _REAL, self.b.add(self.b.mul(slot, _INT(self.lanes)), lane))
-
-    def filled(self, value: float) -> Llvm:
-        return ir.Constant(self.vector, [value] * self.lanes)
-
-    @contextlib.contextmanager
-    def counting(self, count: Llvm) -> Iterator[Llvm]:
-        b, entry = self.b, self.b.block
-        body, done = b.append_basic_block(), b.append_basic_block()
-        b.cbranch(b.icmp_signed(">", count, _INT(0)), body, done)
-        b.position_at_end(body)
-        index = b.phi(_INT)
-        index.add_incoming(_INT(0), entry)
-        yield index
-        index.add_incoming(following := b.add(index, _INT(1)), b.block)
-        b.cbranch(b.icmp_signed("<", following, count), body, done)
-        b.position_at_end(done)
-
-    def transfer(self, block: Llvm, side: str) -> None:
-        """Between a matrix with a row for each chain, and the slots. Lanes that are left over repeat the last chain."""
-        b, width, last = self.b, self.given[f"{side}_width"], self.b.sub(self.given["chains"], _INT(1))
-        with self.counting(_INT(self.lanes)) as lane:
-            chain = b.add(b.mul(block, _INT(self.lanes)), lane)
-            row = b.mul(b.select(b.icmp_signed("<", chain, last), chain, last), width)
-            with self.counting(width) as column:
-                outside = self.at(self.given[side], _REAL, b.add(row, column))
-                inside = self.lane(b.add(self.given[f"{side}_slot"], column), lane)
-                b.store(b.load(outside), inside) if side == "source" else b.store(b.load(inside), outside)
-
-    def interpret(self) -> None:
-        b, entry = self.b, self.b.block
-        head, body, done = (b.append_basic_block() for _ in range(3))
-        b.branch(head)
-        b.position_at_end(head)
-        counter = b.phi(_INT)
+class _Interpreter(Routine):
+    def __init__(self, module: Llvm, lanes: int) -> None:
+        super().__init__(module, "interpret", ENTRY)
+        self._lanes, self._vector = lanes, ir.VectorType(REAL, lanes)
+        entry = self.block
+        head, body, done = (self.append_basic_block() for _ in range(3))
+        self.branch(head)
+        self.position_at_end(head)
+        counter = self.phi(INT)
         counter.add_incoming(self.given["first"], entry)
-        b.cbranch(b.icmp_signed("<", counter, self.given["stop"]), body, done)
-        b.position_at_end(body)
-        start, following = b.mul(counter, _INT(len(FIELDS))), b.add(counter, _INT(1))
-        row = {name: b.load(self.at(self.given["code"], _INT, b.add(start, _INT(n)))) for n, name in enumerate(FIELDS)}
-        switch = b.switch(row["opcode"], done)
+        self.cbranch(self.icmp_signed("<", counter, self.given["stop"]), body, done)
+        self.position_at_end(body)
+        start, following = self.mul(counter, INT(len(FIELDS))), self.add(counter, INT(1))
+        places = [self.at(self.given["code"], INT, self.add(start, INT(n))) for n in range(len(FIELDS))]
+        row = dict(zip(FIELDS, map(self.load, places), strict=True))
+        switch = self.switch(row["opcode"], done)
         for opcode, name in enumerate(OPCODES):
-            switch.add_case(opcode, case := b.append_basic_block())
-            b.position_at_end(case)
+            switch.add_case(opcode, case := self.append_basic_block())
+            self.position_at_end(case)
             if name == "repeat":
-                going = b.fcmp_ordered("!=", self.read(self.listed(row["a"])), self.filled(0))
-                bits = b.bitcast(going, ir.IntType(self.lanes))
-                counter.add_incoming(
-                    b.select(b.icmp_unsigned("!=", bits, bits.type(0)), row["extra"], following), b.block
-                )
+                counter.add_incoming(self.select(self._any(self._slot_at(row["a"])), row["extra"], following), case)
             else:
-                with self.counting(row["count"]) as index:
-                    self.operate(name, row["extra"], *(self.listed(b.add(row[each], index)) for each in FIELDS[3:]))
-                counter.add_incoming(following, b.block)
-            b.branch(head)
-        b.position_at_end(done)
+                self._carry_out(name, row)
+                counter.add_incoming(following, self.block)
+            self.branch(head)
+        self.position_at_end(done)
+        self.ret_void()
 
-    def operate(self, name: str, extra: Llvm, out: Llvm, first: Llvm, second: Llvm, third: Llvm) -> None:
-        b = self.b
-        if name in SIMPLE:
-            value = self.simple(name, *map(self.read, (first, second, third)))
-        elif name == "dot":
-            value = self.dot(extra, first, second)
-        else:
-            with self.counting(_INT(self.lanes)) as lane:
-                x = b.load(self.lane(first, lane))
-                if name == "take":  # NaN gives the first entry
-                    last = b.sitofp(b.sub(extra, _INT(1)), _REAL)
-                    x = b.select(b.fcmp_ordered(">", x, _REAL(0)), x, _REAL(0))
-                    index = b.fptosi(b.select(b.fcmp_ordered("<", x, last), x, last), _INT)
-                    found = b.load(self.lane(self.listed(b.add(second, index)), lane))
-                else:
-                    operands = [x] if name == "call1" else [x, b.load(self.lane(second, lane))]
-                    kind = ir.FunctionType(_REAL, [_REAL] * len(operands))
-                    found = b.call(b.inttoptr(extra, kind.as_pointer()), operands)
-                b.store(found, self.lane(out, lane))
+    def _slot_at(self, place: Llvm) -> Llvm:
+        return self.listed(self.given["pool"], place)
+
+    def _pointer(self, slot: Llvm) -> Llvm:
+        return self.at(self.given["memory"], self._vector, slot)
+
+    def _read(self, slot: Llvm) -> Llvm:
+        return self.load(self._pointer(slot), align=8)
+
+    def _lane(self, slot: Llvm, lane: Llvm) -> Llvm:
+        return self.at(self.given["memory"], REAL, self.add(self.mul(slot, INT(self._lanes)), lane))
+
+    def _any(self, slot: Llvm) -> Llvm:
+        truths = self.fcmp_ordered("!=", self._read(slot), filled(self._vector, 0))
+        bits = self.bitcast(truths, ir.IntType(self._lanes))
+        return self.icmp_unsigned("!=", bits, bits.type(0))
+
+    def _carry_out(self, name: str, row: dict[str, Llvm]) -> None:
+        if name == "enter":
+            memory = self.ptrtoint(self._pointer(row["out"]), INT)
+            function = self.inttoptr(row["extra"], self.function.ftype.as_pointer())
+            self.call(function, [memory, row["a"], row["b"], row["c"], INT(0)])
             return
-        b.store(value, self.at(self.memory, self.vector, out), align=8)
+        with self.counting(row["count"]) as index:
+            out, *operands = (self._slot_at(self.add(row[field], index)) for field in FIELDS[3:])
+            if name in SIMPLE:
+                value = Arithmetic(self, self._vector).apply(name, *map(self._read, operands))
+                self.store(value, self._pointer(out), align=8)
+            elif name == "dot":
+                self.store(self._dot(row["extra"], operands[:2]), self._pointer(out), align=8)
+            else:
+                with self.counting(INT(self._lanes)) as lane:
+                    self.store(self._for_one_lane(name, row["extra"], operands, lane), self._lane(out, lane))
 
-    def simple(self, name: str, x: Llvm, y: Llvm, z: Llvm) -> Llvm:
-        b = self.b
-        if name in ("add", "sub", "mul", "div"):
-            return getattr(b, f"f{name}")(x, y)
-        if symbol := {"lt": "<", "le": "<=", "eq": "=="}.get(name):
-            return b.select(b.fcmp_ordered(symbol, x, y), self.filled(1), self.filled(0))
-        if symbol := {"maximum": ">", "minimum": "<"}.get(name):  # NaN wins, as in torch
-            return b.select(b.or_(b.fcmp_ordered(symbol, x, y), b.fcmp_unordered("uno", x, x)), x, y)
-        if name == "where":
-            return b.select(b.fcmp_unordered("!=", x, self.filled(0)), y, z)
-        if name == "copy":
-            return x
-        intrinsic = f"llvm.{'fabs' if name == 'abs' else name}.v{self.lanes}f64"
-        return b.call(ir.Function(self.module, ir.FunctionType(self.vector, [self.vector]), intrinsic), [x])
-
-    def dot(self, length: Llvm, first: Llvm, second: Llvm) -> Llvm:
+    def _dot(self, length: Llvm, rows: list[Llvm]) -> Llvm:
         """Of two rows of the pool."""
-        b, entry = self.b, self.b.block
-        with self.counting(length) as index:
-            earlier = b.phi(self.vector)
-            x, y = (self.read(self.listed(b.add(row, index))) for row in (first, second))
-            total, last = b.fadd(earlier, b.fmul(x, y)), b.block
-        result = b.phi(self.vector)
-        for merged in (earlier, result):
-            merged.add_incoming(self.filled(0), entry)
-            merged.add_incoming(total, last)
-        return result
+
+        def factors(index: Llvm) -> list[list[Llvm]]:
+            return [[self._read(self._slot_at(self.add(row, index))) for row in rows]]
+
+        return self.sums_of_products(length, factors)[0]
+
+    def _for_one_lane(self, name: str, extra: Llvm, operands: list[Llvm], lane: Llvm) -> Llvm:
+        x = self.load(self._lane(operands[0], lane))
+        if name == "take":  # a place outside the table makes the chain invalid, but must not be read
+            last = self.sitofp(self.sub(extra, INT(1)), REAL)
+            x = self.select(self.fcmp_ordered(">", x, REAL(0)), x, REAL(0))
+            index = self.fptosi(self.select(self.fcmp_ordered("<", x, last), x, last), INT)
+            return self.load(self._lane(self._slot_at(self.add(operands[1], index)), lane))
+        values = [x] if name == "call1" else [x, self.load(self._lane(operands[1], lane))]
+        return self.call(self.inttoptr(extra, ir.FunctionType(REAL, [REAL] * len(values)).as_pointer()), values)
+
+
+class _Worker(Routine):
+    """One thread's part of a `Task`."""
+
+    def __init__(self, module: Llvm, lanes: int, interpret: Llvm) -> None:
+        super().__init__(module, "work", ["task"])
+        places = {name: self.at(self.given["task"], INT, INT(n)) for n, name in enumerate(Task._fields)}
+        self._lanes, self._task = lanes, Task(*map(self.load, list(places.values())[:-2]))
+        task, thread = self._task, self.atomic_rmw("add", places["threads_begun"], INT(1), "acq_rel")
+        head, body, done = (self.append_basic_block() for _ in range(3))
+        self.branch(head)
+        self.position_at_end(head)
+        block = self.atomic_rmw("add", places["blocks_begun"], INT(1), "acq_rel")
+        self._first_chain = self.mul(block, INT(lanes))
+        self.cbranch(self.icmp_signed("<", self._first_chain, task.chains), body, done)
+        self.position_at_end(body)
+        owner = self.select(self.icmp_signed("!=", task.keeps_blocks, INT(0)), block, thread)
+        self._memory = self.add(task.memory, self.mul(owner, task.stride))
+        with self.counting(task.rounds) as turn:
+            self._transfer(task.target, task.target_width, turn, task.input_slot, task.carried)
+            self._transfer(
+                task.source, task.source_width, turn, self.add(task.input_slot, task.carried), task.source_width
+            )
+            self.call(interpret, [self._memory, task.code, task.pool, task.stop, task.first])
+            following = self.add(turn, INT(1))
+            self._transfer(task.target, task.target_width, following, task.output_slot, task.target_width, outward=True)
+        self.branch(head)
+        self.position_at_end(done)
+        self.ret_void()
+
+    def _transfer(self, array: Llvm, width: Llvm, turn: Llvm, slot: Llvm, count: Llvm, outward: bool = False) -> None:
+        """Between the first `count` columns of a round of `array`, and slots. Spare lanes repeat the last chain."""
+        chains = self._task.chains
+        with self.counting(INT(self._lanes)) as lane:
+            chain = self.least(self.add(self._first_chain, lane), self.sub(chains, INT(1)))
+            row = self.mul(self.add(self.mul(turn, chains), chain), width)
+            with self.counting(count) as column:
+                outside = self.at(array, REAL, self.add(row, column))
+                inside = self.at(self._memory, REAL, self.add(self.mul(self.add(slot, column), INT(self._lanes)), lane))
+                self.store(self.load(inside), outside) if outward else self.store(self.load(outside), inside)
+
+
+class Machine(NamedTuple):
+    # Takes the address of a `Task`.
+    work: Work
+    # The address of the function that takes `ENTRY`.
+    interpret: int
+    engine: Llvm
 
 
 @functools.cache
-def interpreter(lanes: int) -> Callable[..., None]:
-    """It takes `ARGUMENTS`, all as integers."""
-    binding.initialize_native_target()
-    binding.initialize_native_asmprinter()
-    module = binding.parse_assembly(str(_Writer(lanes).module))
-    module.verify()
-    machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
-        cpu=binding.get_host_cpu_name(), features=binding.get_host_cpu_features().flatten(), opt=2, jit=True
-    )
-    engine = binding.create_mcjit_compiler(module, machine)
-    engine.finalize_object()
-    run = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(ARGUMENTS))(engine.get_function_address("run"))
-    run.engine = engine  # type: ignore[attr-defined]  # it owns the code
-    return run
+def interpreter(lanes: int) -> Machine:
+    module = ir.Module()
+    _Worker(module, lanes, _Interpreter(module, lanes).function)
+    engine = compiled(module)
+    work = ctypes.CFUNCTYPE(None, ctypes.c_int64)(engine.get_function_address("work"))
+    return Machine(work, engine.get_function_address("interpret"), engine)

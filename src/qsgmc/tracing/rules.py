@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from . import layers
 from .tape import ZERO, Operand, Slots
 
 # Its arguments are whatever the operation takes.
@@ -59,6 +60,21 @@ def _logaddexp(x: Slots, y: Slots) -> Slots:
     return x.then("maximum", y) + (-gap).exp().then("log1p")
 
 
+def _log_softmax(x: Slots, dim: int, half: bool) -> Slots:
+    shifted = x - x.reduce("maximum", dim)
+    return shifted - shifted.exp().reduce("add", dim).log()
+
+
+def _log_ndtr(x: Slots) -> Slots:
+    """Where `erfc` nears its underflow, the asymptotic series has converged."""
+    tail = (x.abs() * math.sqrt(0.5)).then("erfc") / 2
+    far, series = 1 / (x * x), x.tape.constant(1.0)
+    for odd in (11, 9, 7, 5, 3, 1):
+        series = 1 - odd * far * series
+    asymptotic = (series / (-x * math.sqrt(2 * math.pi))).log() - x * x / 2
+    return (x < -30).where(asymptotic, (x < 0).where(tail.log(), (-tail).then("log1p")))
+
+
 def _logsumexp(x: Slots, dims: Dims, keepdim: bool = False) -> Slots:
     top = x.reduce("maximum", dims)
     top = top.abs().equals(math.inf).where(0.0, top)
@@ -102,9 +118,9 @@ def _norm(x: Slots, ord: float = 2, dim: Dims = None, keepdim: bool = False, dty
     return (x * x).reduce("add", dim).then("sqrt") if ord == 2 else x.abs().reduce("add", dim)
 
 
-def _reduction(name: str, first: Callable[[Slots], Slots] = lambda x: x) -> Rule:
+def _reduction(name: str) -> Rule:
     def rule(x: Slots, dim: Dims = None, keepdim: bool = False, dtype: object = None) -> Slots | None:
-        return first(x).reduce(name, dim) if x.ids.size or name == "add" else None
+        return x.reduce(name, dim) if x.ids.size or name == "add" else None
 
     return rule
 
@@ -137,7 +153,8 @@ def _cross_entropy(
 def _nll(x: Slots, target: Slots, weight: Slots | None, reduction: int, ignored: int) -> tuple[Slots, Slots] | None:
     if weight is not None:
         return None
-    losses, count = target.equals(ignored).where(0.0, -target.take_from(x)), (1 - target.equals(ignored)).reduce("add")
+    is_ignored = target.equals(ignored)
+    losses, count = is_ignored.where(0.0, -is_ignored.where(0.0, target).take_from(x)), (1 - is_ignored).reduce("add")
     return losses if not reduction else losses.reduce("add") / (count if reduction == 1 else 1.0), count
 
 
@@ -248,6 +265,11 @@ RULES: dict[str, Rule] = {
     "xlogy": _times_log("log"),
     "special_xlog1py": _times_log("log1p"),
     "digamma": _digamma,
+    "special_log_ndtr": _log_ndtr,
+    "convolution": layers.convolution,
+    "convolution_backward": layers.convolution_backward,
+    "native_layer_norm": layers.layer_norm,
+    "native_layer_norm_backward": layers.layer_norm_backward,
     "binary_cross_entropy_with_logits": _cross_entropy,
     "nll_loss_forward": _nll,
     "nll_loss_backward": _nll_backward,
@@ -257,8 +279,8 @@ RULES: dict[str, Rule] = {
     "prod": _reduction("mul"),
     **dict.fromkeys(("amax", "max.default"), _reduction("maximum")),
     **dict.fromkeys(("amin", "min.default"), _reduction("minimum")),
-    **dict.fromkeys(("all", "_is_all_true"), _reduction("minimum", Slots.truth)),
-    **dict.fromkeys(("any", "_is_any_true"), _reduction("maximum", Slots.truth)),
+    **dict.fromkeys(("all", "_is_all_true"), lambda x, dim=None, keepdim=False: x.none_of(0.0, dim)),
+    **dict.fromkeys(("any", "_is_any_true"), lambda x, dim=None, keepdim=False: 1 - x.truth().none_of(1.0, dim)),
     "max.dim": _extreme_and_place("maximum"),
     "min.dim": _extreme_and_place("minimum"),
     "mean": _mean,
@@ -268,7 +290,7 @@ RULES: dict[str, Rule] = {
     "logsumexp": _logsumexp,
     "cumsum": _running("add"),
     "cumprod": _running("mul"),
-    "_log_softmax": lambda x, dim, half: x - _logsumexp(x, dim),
+    "_log_softmax": _log_softmax,
     "_softmax": lambda x, dim, half: (y := (x - x.reduce("maximum", dim)).exp()) / y.reduce("add", dim),
     "_log_softmax_backward_data": lambda g, y, dim, dtype: g - y.exp() * g.reduce("add", dim),
     "_softmax_backward_data": lambda g, y, dim, dtype: y * (g - (g * y).reduce("add", dim)),
