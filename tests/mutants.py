@@ -56,9 +56,39 @@ MUTANTS = {
     ),
     "a trace drops torch's checks": (
         "inference/engines.py",
-        "energy.where(tracer.validity(), math.inf)",
-        "energy",
+        "found.where(tracer.validity(), math.inf)",
+        "found",
         "inference/test_sample.py -k 'rejects_only and True'",
+    ),
+    "rejected points are not checked": (
+        "inference/engines.py",
+        "for kind, paths in self._recent.items():",
+        "for kind, paths in ():",
+        "inference/test_traps.py -k only_the_trace",
+    ),
+    "an index out of range is clamped": (
+        "tracing/tape.py",
+        "(self >= 0.0) * (self < table.ids.shape[-1])",
+        "self >= 0.0",
+        "inference/test_traps.py -k 'index and caught'",
+    ),
+    "one chain's error is caught for all": (
+        "inference/log_density.py",
+        "self.catches is not Catches.NOTHING",
+        "False",
+        "inference/test_traps.py -k 'factor and survived'",
+    ),
+    "a loop's last turn counts rows twice": (
+        "tracing/loops.py",
+        "self.sub(unshifted, self._row)",
+        "INT(0)",
+        "tracing/test_densities.py -k loops_over_data",
+    ),
+    "a Pyro site's moving support lacks its Jacobian": (
+        "integrations/pyro.py",
+        "run.terms += jacobians",
+        "pass",
+        "integrations/test_pyro.py -k rests_on",
     ),
     "no thermostat under a diagonal mass": (
         "langevin/backends/torch_ops/diagonal.py",

@@ -31,7 +31,9 @@ FRONTS = ("__init__.py", "cli.py", "schedules.py")
 
 
 def test_import_is_quiet_and_light():
-    extras = "{'numba', 'llvmlite', 'arviz', 'matplotlib', 'torchvision', 'pandas', 'transformers', 'lightning'}"
+    extras = (
+        "{'numba', 'llvmlite', 'arviz', 'matplotlib', 'torchvision', 'pyro', 'pandas', 'transformers', 'lightning'}"
+    )
     state = "(torch.get_num_threads(), torch.get_default_dtype(), torch.get_rng_state().tolist())"
     code = f"import sys, torch; before = {state}; import qsgmc; assert before == {state}"
     code += f"; assert not {extras} & set(sys.modules)"
