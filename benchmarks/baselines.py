@@ -96,15 +96,15 @@ def pyro_nuts(
 
 
 def blackjax_nuts(
-    log_density: Callable[[Any], Any], init: dict[str, Any], chains: int, warmup: int, draws: int
+    log_density: Callable[[Any], Any], init: dict[str, Any], chains: int, warmup: int, draws: int, is_dense: bool = True
 ) -> NutsRun:
-    """BlackJAX's dense NUTS with its window adaptation, vectorised over chains and compiled as a whole."""
+    """BlackJAX's NUTS with its window adaptation, compiled as a whole. JAX's devices share out the chains."""
     import blackjax
     import jax
 
     def chain(key: Any) -> Any:
         first, second = jax.random.split(key)
-        adaptation = blackjax.window_adaptation(blackjax.nuts, log_density, is_mass_matrix_diagonal=False)
+        adaptation = blackjax.window_adaptation(blackjax.nuts, log_density, is_mass_matrix_diagonal=not is_dense)
         (state, tuned), _ = adaptation.run(first, init, num_steps=warmup)
         kernel = blackjax.nuts(log_density, **tuned)
 
@@ -115,8 +115,12 @@ def blackjax_nuts(
         return jax.lax.scan(step, state, jax.random.split(second, draws))[1]
 
     keys = jax.random.split(jax.random.key(0), chains)
+    whole = jax.vmap(chain)
+    if jax.device_count() > 1:
+        mesh, split = jax.sharding.Mesh(jax.devices(), ["chain"]), jax.sharding.PartitionSpec("chain")
+        whole = jax.shard_map(whole, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
     start = time.perf_counter()
-    compiled = jax.jit(jax.vmap(chain)).lower(keys).compile()
+    compiled = jax.jit(whole).lower(keys).compile()
     ready = time.perf_counter()
     found, steps = jax.block_until_ready(compiled(keys))
     seconds = time.perf_counter() - ready

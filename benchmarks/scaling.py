@@ -55,7 +55,7 @@ CASES = {
 }
 
 
-def _megabytes(key: str) -> float:
+def megabytes(key: str) -> float:
     return int(re.findall(rf"{key}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1000
 
 
@@ -63,9 +63,9 @@ def measure(case: str, size: int) -> tuple[float, float]:
     """Seconds, and the peak of resident memory over what a tiny run of the same case left."""
     torch.set_num_threads(1)
     CASES[case](2)
-    before, start = _megabytes("VmRSS"), time.perf_counter()
+    before, start = megabytes("VmRSS"), time.perf_counter()
     CASES[case](size)
-    return time.perf_counter() - start, _megabytes("VmHWM") - before
+    return time.perf_counter() - start, megabytes("VmHWM") - before
 
 
 def main(argv: Sequence[str] | None = None) -> None:
