@@ -1,5 +1,6 @@
 """`sample()` on four real posteriors: its error against Stan, and its effective draws beside Pyro and BlackJAX."""
 
+import importlib
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +9,6 @@ import numpy as np
 import torch
 
 import qsgmc
-from qsgmc.tracing import machine
 
 from .baselines import NutsRun, blackjax_nuts, pyro_nuts
 from .harness import Bench, bars
@@ -17,7 +17,8 @@ from .release import release
 
 
 def ours(bench: Bench, model: Posterior, chains: int, package: Any = qsgmc) -> NutsRun:
-    machine.interpreter.cache_clear()  # so that every run pays for all of its compiling
+    # So that every run pays for all of its compiling.
+    importlib.import_module(f"{package.__name__}.tracing.machine").interpreter.cache_clear()
     start = time.perf_counter()
     draws = model.sample(package, chains=chains, warmup=bench["warmup"], draws=bench["draws"])
     seconds = time.perf_counter() - start

@@ -4,7 +4,7 @@ With `A @ A.T = inv(M)` and `v = A.T @ q`, the kinetic energy is `v @ v / 2`, a 
 and a kick is `v -= eps * A.T @ g`. Here `A` is the learned preconditioner times the root of the random mass.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -70,7 +70,7 @@ class Metric:
         """For these chains, with steps that are `scale` times as long."""
         mixing = [(columns, roots, choice[chains]) for columns, roots, choice in self.mixing]
         steps = self.steps[chains] if scale is None else self.steps[chains] * scale.to(self.steps.dtype)
-        return replace(self, steps=steps, lightness=self.lightness[chains], mixing=mixing)
+        return Metric(steps, self.lightness[chains], mixing, self.preconditioner, self.low_rank, self.moving)
 
     def _mix(self, values: Tensor, equation: str) -> Tensor:
         if self.mixing:

@@ -74,6 +74,9 @@ class Outcome(NamedTuple):
     last_position: Tensor
     last_energy: Tensor
 
+    def indexed(self, index: int | None) -> "Outcome":
+        return Outcome(Place(*(values[index] for values in self.place)), *(values[index] for values in self[1:]))
+
 
 class _Flight(NamedTuple):
     """Between two leapfrog steps."""

@@ -8,7 +8,6 @@
 """
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -68,8 +67,9 @@ def energy_range(size: int) -> float:
 def tuned(tuning: PathTuning, masses: Metric, searching: bool, temperature: float) -> tuple[Metric, Rules, Tensor]:
     """The metric, the rules and the most retries of the next paths. `masses` has all chains' rows for each in turn."""
     like, rules = masses.steps, plain_rules(tuning["steps"], temperature)
-    scales = tuning["log_step"].exp().repeat(len(like) // len(tuning["log_step"]))
-    metric = replace(masses.of(slice(None), scales[:, None]), preconditioner=tuning["factor"].to(like))
+    scales = torch.cat([tuning["log_step"].exp()] * (len(like) // len(tuning["log_step"])))
+    metric = masses.of(slice(None), scales[:, None])
+    metric.preconditioner = tuning["factor"].to(like)
     if len(tuning.get("gains", ())):
         metric.low_rank = low_rank.LowRank(tuning["directions"].to(like), tuning["gains"].to(like))
     if searching or not temperature:

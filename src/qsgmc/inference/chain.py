@@ -103,7 +103,7 @@ class MarkovKernel:
             strays = state.strays + int((outcome.strayed & (retries > 0)).sum())
             state = state._replace(paths=state.paths + count, place=place, strays=strays)
             return state, outcome._replace(broke=outcome.broke & (retries > 0))
-        tuning, path = tuning.copy(), tree_map(lambda values: values[0], outcome)
+        tuning, path = tuning.copy(), outcome.indexed(0)
         source = warmup.learn(
             tuning, state.warmup, start, path, retries[0], masses.lightness, _FIRST_STEP, target=self._target
         )

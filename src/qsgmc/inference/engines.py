@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
 from ..hamiltonian.low_rank import LowRank
 from ..hamiltonian.metric import Metric
@@ -37,10 +36,10 @@ class Eager:
     def __init__(self, density: LogDensity) -> None:
         self.density = density
 
-    def _evaluate(self, position: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
+    def _evaluate(self, position: Tensor, centres: Tensor) -> Sequence[Tensor]:
         return self.density(position, centres)
 
-    def _evaluate_some(self, position: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+    def _evaluate_some(self, position: Tensor, wanted: Tensor) -> Sequence[Tensor]:
         centres = self.density.centres_of(len(position))
         if wanted.all():
             return self._evaluate(position, centres)
@@ -56,8 +55,7 @@ class Eager:
     def __call__(self, start: Place, launches: Launch, metric: Metric, rules: Rules) -> Outcome:
         """`launches` have a first axis of paths, and `metric` rows for each. The result is of the first one or more."""
         launch, metric = Launch(*(values[0] for values in launches)), metric.of(slice(len(start.energy)))
-        outcome = transition(self._evaluate_some, start, launch, metric, rules)
-        return tree_map(lambda values: values[None], outcome)
+        return transition(self._evaluate_some, start, launch, metric, rules).indexed(None)
 
     def check(self, place: Place) -> None:
         """Raise `Disagreement` if the energies at `place`, or of the paths before it, are not the function's."""
@@ -80,7 +78,7 @@ class Traced(Eager):
         if not density.agrees(energy, known[0]) or (energy.isfinite() and known[1].isfinite().all() and not is_near):
             raise Disagreement
 
-    def _evaluate(self, position: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
+    def _evaluate(self, position: Tensor, centres: Tensor) -> Sequence[Tensor]:
         try:
             return self._energy(position, centres, in_parallel=self._times.is_worth_threads(1))
         except Exception:  # from an operation that is left to torch, on a chain astray
@@ -88,20 +86,14 @@ class Traced(Eager):
 
     def check(self, place: Place) -> None:
         everywhere = torch.ones_like(place.energy, dtype=torch.bool)[None]
-        self._compare(place.position[None], place.energy[None], place.energy[None] + math.inf, everywhere)
+        points = [_some_of(everywhere, place.position[None], place.energy[None], place.energy[None] + math.inf)]
         for kind, paths in self._recent.items():
             among = paths.last_position.sum(2).isfinite() & (paths.last_energy.isfinite() == (kind == "finite"))
-            self._compare(paths.last_position, paths.last_energy, paths.total + _HOPELESS, among)
-        self._recent = {}
-
-    def _compare(self, positions: Tensor, energies: Tensor, ceilings: Tensor, among: Tensor) -> None:
-        """At some of the points for which `among` holds. All are indexed by path and chain."""
-        if not len(points := among.nonzero()):
-            return
-        paths, chains = points[torch.linspace(0, len(points) - 1, min(len(points), _CHECKED), device="cpu").long()].T
-        known = self.density(positions[paths, chains], self.density.centres_of(among.shape[1])[chains])[0]
-        both = torch.stack([energies[paths, chains], known]).nan_to_num(math.inf, math.inf, math.inf)
-        if not self.density.agrees(*both.minimum(ceilings[paths, chains])):
+            points.append(_some_of(among, paths.last_position, paths.last_energy, paths.total + _HOPELESS))
+        chains, positions, found, ceilings = map(torch.cat, zip(*points, strict=True))
+        known = self.density(positions, self.density.centres_of(int(chains.max()) + 1)[chains])[0]
+        self._recent, both = {}, torch.stack([found, known]).nan_to_num(math.inf, math.inf, math.inf)
+        if not self.density.agrees(*both.minimum(ceilings)):
             raise Disagreement
 
     def _runs_paths(self, masses: Metric) -> bool:
@@ -116,7 +108,8 @@ class Traced(Eager):
         series = [*launches, metric.steps.view(launches.momentum.shape), centres]
         inputs, shared = [*start, *(each[0] for each in series)], [metric.preconditioner, *(metric.low_rank or ())]
         if self._runs_paths(metric) and (path := self._path.get(inputs, rules, shared)):  # type: ignore[union-attr, arg-type]
-            outcome = path.iterate(start, series, self._times.is_worth_threads(rules.steps * paths))
+            found = path.iterate(start, series, self._times.is_worth_threads(rules.steps * paths))
+            outcome = Outcome(Place(*found[:3]), *found[3:])
         else:
             outcome = super().__call__(start, launches, metric, rules)
         self._recent["finite"] = outcome
@@ -132,6 +125,13 @@ class Traced(Eager):
         steps, centres, rules, factor, *low_rank = tensors[6:]
         metric = Metric(steps, start.energy, [], factor, LowRank(*low_rank) if low_rank else None)
         return transition(evaluate, start, launch, metric, Rules(*rules), tracer.repeat)  # type: ignore[arg-type]
+
+
+def _some_of(among: Tensor, *tensors: Tensor) -> list[Tensor]:
+    """A few of the points for which `among` holds: their chains, and their rows. All are indexed by path and chain."""
+    points = among.nonzero()
+    paths, chains = points[torch.linspace(0, len(points) - 1, min(len(points), _CHECKED), device="cpu").long()].T
+    return [chains, *(tensor[paths, chains] for tensor in tensors)]
 
 
 def _traced(density: LogDensity, start: Place, most_chains: int, always: bool) -> Traced | None:

@@ -45,7 +45,8 @@ def _callers() -> Iterator[FrameType]:
 
 def is_validation() -> bool:
     """Whether the present operation is a check of `torch.distributions`."""
-    return any(frame.f_globals["__name__"] in _VALIDATORS for frame, _ in zip(_callers(), range(1), strict=False))
+    caller = next(_callers(), None)
+    return caller is not None and caller.f_globals.get("__name__") in _VALIDATORS
 
 
 class _Faults(TorchDispatchMode):

@@ -4,13 +4,12 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import _disable_current_modes
-from torch.utils._pytree import tree_flatten, tree_unflatten
+from torch.utils._pytree import tree_leaves
 
 from ..native import threads
 from . import memory
@@ -46,7 +45,8 @@ def _joined(tensors: Sequence[Tensor], axis: int) -> np.ndarray:
 class Trace:
     """`function(tracer, *inputs, *shared)`, which returns nested tensors. It is traced on these, for one chain.
 
-    Inputs and results have a leading axis of chains. `shared` tensors are the same for all chains.
+    A program lists those results. They and the inputs have a leading axis of chains.
+    `shared` tensors are the same for all chains.
     """
 
     def __init__(
@@ -58,8 +58,7 @@ class Trace:
         for tensor, ids in zip(given, slots, strict=True):
             tracer.bind(tensor, Slots(tape, ids))
         with tracer:
-            results, self.structure = tree_flatten(function(tracer, *given))
-            self.examples = [tensor.detach() for tensor in results]
+            self.examples = [tensor.detach() for tensor in tree_leaves(function(tracer, *given))]
         self.inputs, common = np.split(np.concatenate(slots), [sum(tensor.numel() for tensor in inputs)])
         slots = tape.split([tensor.numel() for tensor in self.examples])
         # Each is copied by itself, so that its copy can join the loop that makes it.
@@ -97,7 +96,9 @@ class Program:
         from . import loops, machine  # LLVM is slow to load
 
         self._lanes, self._machine, self._data = lanes, machine.interpreter(lanes), trace.data
-        self._examples, self._structure = trace.examples, trace.structure
+        self._examples = trace.examples
+        ends = zip(trace.examples, itertools.accumulate(map(Tensor.numel, trace.examples)), strict=True)
+        self._layout = [(slice(end - t.numel(), end), tuple(t.shape[1:]), t.dtype is torch.bool) for t, end in ends]
         places, self._size = memory.places(trace.steps, trace.data, np.concatenate([trace.inputs, trace.outputs]))
         self._inputs, self._outputs = places[trace.inputs], places[trace.outputs]
         # The data that is read from slots: its numbers on the tape, its places and its values.
@@ -149,14 +150,14 @@ class Program:
         self._constants = self._constants[0], self._data.values[self._held]
         self._values[:, self._constants[0]] = self._constants[1][:, None]
 
-    def __call__(self, *inputs: Tensor, in_parallel: bool = False) -> Any:
+    def __call__(self, *inputs: Tensor, in_parallel: bool = False) -> list[Tensor]:
         """All inputs are float64 on the CPU, and so are the results, except for truths."""
         source = _joined(inputs, 1)[None]
         target = np.empty((2, source.shape[1], len(self._outputs)))
         self._run(source, target, in_parallel)
         return self._results(target[1])
 
-    def iterate(self, carried: Sequence[Tensor], series: Sequence[Tensor], in_parallel: bool = False) -> Any:
+    def iterate(self, carried: Sequence[Tensor], series: Sequence[Tensor], in_parallel: bool = False) -> list[Tensor]:
         """Call it for each entry along a first axis of `series`. Its first inputs are the last call's first results."""
         first, source = _joined(carried, 1), _joined(series, 2)
         target = np.empty((len(source) + 1, len(first), len(self._outputs)))
@@ -164,13 +165,12 @@ class Program:
         self._run(source, target, in_parallel)
         return self._results(target[1:])
 
-    def _results(self, target: np.ndarray) -> Any:
-        found, first = [], 0
-        for example in self._examples:
-            part = target[..., first : (first := first + example.numel())]
-            part = part.reshape(*target.shape[:-1], *example.shape[1:])
-            found.append(torch.from_numpy(part != 0 if example.dtype is torch.bool else part))
-        return tree_unflatten(found, self._structure)
+    def _results(self, target: np.ndarray) -> list[Tensor]:
+        found = []
+        for columns, shape, is_truth in self._layout:
+            part = target[..., columns].reshape(target.shape[:-1] + shape)
+            found.append(torch.from_numpy(part != 0 if is_truth else part))
+        return found
 
     def _run(self, source: np.ndarray, target: np.ndarray, in_parallel: bool) -> None:
         from .machine import Task
@@ -216,7 +216,6 @@ class Program:
             entry = self._code.ctypes.data, self._pool.ctypes.data, len(self._code)
             tape.instructions.append(Instruction("enter", room, (room[self._inputs],), entry=entry))
             results = [tensor.clone() for tensor in self._examples]
-            ends = list(itertools.accumulate(tensor.numel() for tensor in results))
-            for tensor, slots in zip(results, np.split(room[self._outputs], ends), strict=False):
-                tracer.bind(tensor, Slots(tape, slots))
+            for tensor, (columns, *_) in zip(results, self._layout, strict=True):
+                tracer.bind(tensor, Slots(tape, room[self._outputs[columns]]))
         return results
