@@ -11,7 +11,7 @@ from ..hamiltonian.low_rank import LowRank
 from ..hamiltonian.metric import Metric
 from ..hamiltonian.transition import Launch, Outcome, Place, Rules, transition
 from ..tracing.errors import Catches
-from ..tracing.on_demand import OnDemand
+from ..tracing.on_demand import LazyProgram
 from ..tracing.program import Program, Trace
 from ..tracing.tape import TooLarge, Untraceable
 from ..tracing.times import StepTimes
@@ -68,7 +68,7 @@ class Traced(Eager):
         super().__init__(density)
         self._energy, self._times = Program(trace, times.lanes), times
         is_whole = not trace.left_to_torch and density.space.size <= _MOST_IN_PATH
-        self._path = OnDemand(self._trace_path, times.lanes) if is_whole else None
+        self._path = LazyProgram(self._trace_path, times.lanes) if is_whole else None
         # The last paths, and the last in which some chain met an energy that is not finite.
         self._recent: dict[str, Outcome] = {}
         # It was traced at the start, where a value that was taken for a constant would still be right.

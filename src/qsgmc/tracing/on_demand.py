@@ -10,7 +10,7 @@ from torch import Tensor
 from .program import Program, Trace
 
 
-class OnDemand:
+class LazyProgram:
     """`function` is that of a `Trace`. Its first shared input is a vector of plain numbers."""
 
     def __init__(self, function: Callable[..., object], lanes: int) -> None:
