@@ -65,6 +65,7 @@ def test_reduce_lr_on_plateau_warns():
 
 
 @pytest.mark.parametrize("options", [{"lr": 0.05}, {"lr": 0.01, "warmup": 1000}], ids=["by hand", "warm-up"])
+@pytest.mark.slow
 def test_an_expert_that_few_examples_reach(options):
     """10 of 1,000 examples, in batches of 10. Its values are 1,000 such experts, which meet the same batches."""
     expert, total = torch.zeros(1000, requires_grad=True), 0

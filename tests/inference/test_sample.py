@@ -54,6 +54,7 @@ def test_warmup_on_an_unscaled_regression_with_unknown_noise(chains):
     assert_standard((draws["b"] - best) @ root.T / draws["s"][..., None])
 
 
+@pytest.mark.slow
 def test_a_large_model_gets_a_diagonal_preconditioner_that_then_freezes(device):
     scales = torch.logspace(-2, 2, 300, device=device)
     x = torch.zeros(8, 300, device=device, requires_grad=True)

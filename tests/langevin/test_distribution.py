@@ -126,6 +126,7 @@ def test_each_group_has_its_own_prior_and_temperature(path):
     )
 
 
+@pytest.mark.slow
 def test_tensors_of_one_value_are_right_too():
     params = [torch.randn(1, requires_grad=True) for _ in range(200)]
     sampler, total = QSGNHT(params, 0.03, num_data=1, prior=Normal()), 0

@@ -41,6 +41,7 @@ def test_without_a_thermostat_too(kind, regression):
     assert draws.square().mean().item() == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 def test_a_common_row_among_rare_ones():
     draws = embedding("shuffled", 100, 3000, lr=0.01, warmup=1000)
     assert draws[..., 0].square().mean().item() == pytest.approx(1, abs=0.15)
@@ -56,6 +57,7 @@ def test_a_short_descent_leaves_no_trace_of_the_cold_start_in_the_mass(lr):
     assert sampler.state[x]["squares"].mean().item() == pytest.approx(0.1**2, rel=0.5)
 
 
+@pytest.mark.slow
 def test_the_swap_in_an_unchanged_loop():
     """A shuffled DataLoader, a real layer, and sixty unscaled columns."""
     x = torch.randn(2048, 60) * torch.logspace(-1, 1.5, 60)

@@ -54,6 +54,7 @@ def test_a_mask_may_change_between_steps(fused):
 
 @pytest.mark.parametrize("prior", [None, Lp(0.01)], ids=str)
 @pytest.mark.parametrize("warmup", [0, 80])
+@pytest.mark.slow
 def test_qhmc_samples_the_conditional(prior, warmup):
     x = torch.tensor([0.0, 3.3, 0.0]).repeat(500, 1).requires_grad_()
     group = {"params": x, "mask": torch.tensor([True, False, True])}

@@ -58,6 +58,7 @@ def outcome(sampler):
     directions=st.sampled_from([0, 2, 64]),
     stop=st.integers(0, 22),
 )
+@pytest.mark.slow
 def test_it_resumes_bit_for_bit_from_any_step(stop, **options):
     first, second, file = steps(build(warmup=12, **options), stop), build(warmup=12, seed=1, **options), io.BytesIO()
     torch.save(first.state_dict(), file)

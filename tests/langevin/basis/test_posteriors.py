@@ -60,6 +60,7 @@ def test_a_diagonal_mass_on_real_pixels_is_not_wrong_in_silence():
         pytest.param(MINIBATCH[0], {"mass": LogNormal(0, 0.2, diagonal=True)}, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_six_columns_that_are_nearly_one(kind, options):
     x, feed = six_columns(), batches("shuffled", 1024, 64, 64)
     y = x @ torch.randn(6) + torch.randn(1024)
