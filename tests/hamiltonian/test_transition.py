@@ -82,7 +82,7 @@ def test_a_path_breaks_down_whichever_way_it_is_run():
     """One leapfrog step of size 1 joins these two points, and their total energies differ by 9.4."""
     for position, momentum in ((10.0, 0.0), (5.0, 7.5)):
         outcome = move_on_a_parabola(position, momentum, 1.0, retries=0)
-        assert outcome.broke.item() and outcome.place.position.item() == position
+        assert outcome.acceptance.item() == 0 and outcome.place.position.item() == position
 
 
 def test_a_retry_stands_if_the_first_path_leaves_the_support_from_both_of_its_ends():

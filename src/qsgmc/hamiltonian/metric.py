@@ -4,7 +4,8 @@ With `A @ A.T = inv(M)` and `v = A.T @ q`, the kinetic energy is `v @ v / 2`, a 
 and a kick is `v -= eps * A.T @ g`. Here `A` is the learned preconditioner times the root of the random mass.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,15 +35,14 @@ class MassTable:
         self.edges = (torch.tensor(weights, device="cpu").cumsum(0)[:-1] / sum(weights)).to(like)
 
 
-@dataclass
-class Metric:
+class Metric(NamedTuple):
     """`A = preconditioner @ mixing @ diag(steps)`, for positions of shape (chains, size)."""
 
     steps: Tensor
     # For each chain, the log of the largest `1 / sqrt(m)`.
     lightness: Tensor
     # For each group with matrices: its columns, its roots (parts, size, size), and each chain's one-hot choice.
-    mixing: list[tuple[slice, Tensor, Tensor]] = field(default_factory=list)
+    mixing: Sequence[tuple[slice, Tensor, Tensor]] = ()
     # Lower factor of the learned inverse mass: a vector or a matrix.
     preconditioner: Tensor | None = None
     # Goes with a vector: `I + directions @ diag(gains) @ directions.T` comes before it.
@@ -66,11 +66,13 @@ class Metric:
         values = values if self.low_rank is None else self.low_rank.times(values)
         return self.steps * self._mix(values, "kji,cj,ck->ci")
 
-    def of(self, chains: slice, scale: Tensor | None = None) -> "Metric":
-        """For these chains, with steps that are `scale` times as long."""
+    def of(self, chains: slice) -> "Metric":
         mixing = [(columns, roots, choice[chains]) for columns, roots, choice in self.mixing]
-        steps = self.steps[chains] if scale is None else self.steps[chains] * scale.to(self.steps.dtype)
-        return Metric(steps, self.lightness[chains], mixing, self.preconditioner, self.low_rank, self.moving)
+        return self._replace(steps=self.steps[chains], lightness=self.lightness[chains], mixing=mixing)
+
+    def scaled(self, factors: Tensor) -> "Metric":
+        """With each chain's steps so many times as long."""
+        return self._replace(steps=self.steps * factors.unsqueeze(1).to(self.steps.dtype))
 
     def _mix(self, values: Tensor, equation: str) -> Tensor:
         if self.mixing:
@@ -86,7 +88,7 @@ def draw(groups: list[tuple[slice, float, MassTable | None]], like: Tensor, gene
     options: dict = {"generator": generator, "device": like.device, "dtype": like.dtype}
     # All groups share these, so that one scalar law gives one mass for all coordinates.
     normal, quantile = torch.randn(chains, 1, **options), torch.rand(chains, **options)
-    metric = Metric(torch.empty_like(like), like.new_full((chains,), -torch.inf))
+    steps, lightness, mixing = torch.empty_like(like), like.new_full((chains,), -torch.inf), []
     for columns, step_size, table in groups:
         if table is None:
             rates = like.new_ones(chains, 1)
@@ -96,11 +98,11 @@ def draw(groups: list[tuple[slice, float, MassTable | None]], like: Tensor, gene
         else:
             choice = torch.bucketize(quantile, table.edges, right=True)
             rates = table.rates[choice]
-        metric.lightness = metric.lightness.maximum(rates.amax(1).log())
+        lightness = lightness.maximum(rates.amax(1).log())
         if table is not None and table.roots is not None:
             one_hot = choice[:, None] == torch.arange(len(table.roots), device=like.device)
-            metric.mixing.append((columns, table.roots, one_hot.to(like.dtype)))
-            metric.steps[:, columns].fill_(step_size)
+            mixing.append((columns, table.roots, one_hot.to(like.dtype)))
+            steps[:, columns].fill_(step_size)
         else:
-            metric.steps[:, columns] = step_size * rates
-    return metric
+            steps[:, columns] = step_size * rates
+    return Metric(steps, lightness, mixing)

@@ -5,23 +5,26 @@ import math
 import torch
 from torch import Tensor
 
+from ..common.precision import exact
 from . import preconditioner
 from .state import PathTuning
+from .transition import Place
 
 # The shares of a warm-up at which chains are moved, and how many paths before each are looked at.
 _TIMES, _WATCHED = (0.25, 0.4, 0.55, 0.75), 8
 _SHORTEST_WARMUP = 50
 
 
-def sources(tuning: PathTuning, total: int, energy: Tensor, gradient: Tensor) -> Tensor | None:
+def sources(tuning: PathTuning, total: int, place: Place, temperature: float) -> Tensor | None:
     """Watch where a path has ended. At a rescue, return for each chain the one whose place it takes."""
-    if total < _SHORTEST_WARMUP or len(energy) == 1:
+    if total < _SHORTEST_WARMUP or len(place.energy) == 1:
         return None
     paths_until = [int(share * total) - tuning["paths"] for share in _TIMES]
     if total // 20 in paths_until:
-        tuning["earlier_energy"] = energy
+        tuning["earlier_energy"] = place.energy / temperature
     if not any(0 <= paths < _WATCHED for paths in paths_until):
         return None
+    energy, gradient = place.energy / temperature, exact(place.gradient)
     energies = torch.cat([tuning.pop("recent_energies", energy[None][:0]), energy[None]])
     gradients = torch.cat([tuning.pop("recent_gradients", gradient[None][:0]), gradient[None]])
     if 0 not in paths_until:

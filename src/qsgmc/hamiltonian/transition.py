@@ -67,7 +67,7 @@ class Outcome(NamedTuple):
     acceptance: Tensor
     first_acceptance: Tensor
     steps: Tensor
-    # Whether all paths broke down, and whether the first met an energy that is not finite.
+    # If retries were allowed: whether all paths broke down, and whether the first met an energy that is not finite.
     broke: Tensor
     strayed: Tensor
     # Where the last path stopped, whether or not it was accepted.
@@ -167,7 +167,7 @@ def transition(
     evaluate: Evaluate, start: Place, launch: Launch, metric: Metric, rules: Rules, repeat: Repeat = while_going
 ) -> Outcome:
     def run_path(now: _Search) -> _Search:
-        end = _fly(evaluate, now, metric.of(slice(None), SHRINK ** -now.trial[:, None]), rules, repeat)
+        end = _fly(evaluate, now, metric.scaled(SHRINK**-now.trial), rules, repeat)
         held, forward = now.outcome, now.trial == now.level
         first = forward & (now.level == 0)
         chance = acceptance(held.total, end.total, held.place.energy - end.place.energy, rules)
@@ -183,15 +183,15 @@ def transition(
             chance.where(forward | ~broke, held.acceptance),
             chance.where(first, held.first_acceptance),
             held.steps + end.steps,
-            broke.where(forward, held.broke),
-            end.strayed.where(first, held.strayed),
+            broke.where(forward & may_retry, held.broke),
+            end.strayed.where(first & may_retry, held.strayed),
             *end.place[:2],
         )
         momentum = chosen(proposed, -end.momentum, now.momentum)
         return _Search(outcome, momentum, now.level + retried, trial, retried | (stands & (trial >= 0)))
 
     total, zero = _total(start.energy, launch.momentum), torch.zeros_like(start.energy)
-    no = zero != 0
+    no, may_retry = zero != 0, launch.retries > 0
     nothing_yet = Outcome(start, total, zero, zero, zero, no, no, *start[:2])
     end = repeat(run_path, _Search(nothing_yet, launch.momentum, zero, zero, ~no))
     taken, outcome = end.trial < 0, end.outcome

@@ -67,15 +67,15 @@ def energy_range(size: int) -> float:
 def tuned(tuning: PathTuning, masses: Metric, searching: bool, temperature: float) -> tuple[Metric, Rules, Tensor]:
     """The metric, the rules and the most retries of the next paths. `masses` has all chains' rows for each in turn."""
     like, rules = masses.steps, plain_rules(tuning["steps"], temperature)
-    scales = torch.cat([tuning["log_step"].exp()] * (len(like) // len(tuning["log_step"])))
-    metric = masses.of(slice(None), scales[:, None])
-    metric.preconditioner = tuning["factor"].to(like)
+    scales = tuning["log_step"].exp()
+    scales = scales if like.shape[:1] == scales.shape else scales.repeat(len(like) // len(scales))
+    metric = masses.scaled(scales)._replace(preconditioner=tuning["factor"].to(like))
     if len(tuning.get("gains", ())):
-        metric.low_rank = low_rank.LowRank(tuning["directions"].to(like), tuning["gains"].to(like))
+        metric = metric._replace(low_rank=low_rank.LowRank(tuning["directions"].to(like), tuning["gains"].to(like)))
     if searching or not temperature:
         return metric, rules._replace(downhill=energy_range(like.shape[1]) * temperature), torch.zeros_like(scales)
     is_heavy = exact(masses.lightness) <= tuning["lightness"] + _LIGHT
-    return metric, rules._replace(breakdown=BREAKDOWN * temperature), is_heavy.to(scales) * RETRIES
+    return metric, rules._replace(breakdown=BREAKDOWN * temperature), is_heavy.to(scales.dtype) * RETRIES
 
 
 def learn(
@@ -83,36 +83,39 @@ def learn(
     total: int,
     start: Place,
     outcome: Outcome,
-    retries: Tensor,
     lightness: Tensor,
     lr: float,
     temperature: float = 1.0,
     target: float = TARGET_ACCEPTANCE,
 ) -> Tensor | None:
     """Learn from one path. If it is time for a rescue, return for each chain the one whose place it takes."""
-    # A path that crosses the edge of the support in its retry too says nothing about the step.
-    at_edge = outcome.strayed & (retries > 0) & ~outcome.broke & (outcome.acceptance == 0)
-    acceptance = outcome.first_acceptance.masked_fill(at_edge, target)
-    searching, after = is_searching(tuning, total), outcome.place
+    searching, acceptance, after = is_searching(tuning, total), outcome.first_acceptance, outcome.place
+    if not searching and outcome.strayed.any():
+        # A path that crosses the edge of the support in its retry too says nothing about the step.
+        acceptance = acceptance.masked_fill(outcome.strayed & ~outcome.broke & (outcome.acceptance == 0), target)
     tuning["paths"] += 1
     if searching:
-        _search(tuning, start, after, acceptance, lr, math.sqrt(temperature))
+        _search(tuning, start, after, acceptance, lr, temperature)
     else:
         _adapt_step(tuning, tuning["paths"] - int(_SEARCH_END * total), acceptance, lightness.mean().item(), target)
-        ends, scale = [int(share * total) for share in _WINDOW_ENDS], math.sqrt(temperature)
+        ends = [int(share * total) for share in _WINDOW_ENDS]
         if tuning["paths"] <= ends[-1]:
-            _add_draws(tuning, exact(after.position) / scale, exact(after.gradient) / scale)
+            _add_draws(tuning, *_in_thermal_units(temperature, after.position, after.gradient))
         if tuning["paths"] in ends and tuning["count"] >= 5:
             _end_learning_window(tuning, last=tuning["paths"] == ends[-1])
         stride = lr * math.exp(min(tuning["log_step"][0].item() + tuning["lightness"], 300))
         tuning["steps"] = max(2, round(min(tuning["duration"] / max(stride, 1e-300), MAX_STEPS)))
-    return rescue.sources(tuning, total, after.energy / temperature, exact(after.gradient))
+    return rescue.sources(tuning, total, after, temperature)
 
 
-def _search(tuning: PathTuning, before: Place, after: Place, acceptance: Tensor, lr: float, scale: float) -> None:
+def _in_thermal_units(temperature: float, *tensors: Tensor) -> list[Tensor]:
+    return [exact(each) if temperature == 1 else exact(each) / math.sqrt(temperature) for each in tensors]
+
+
+def _search(tuning: PathTuning, start: Place, end: Place, acceptance: Tensor, lr: float, temperature: float) -> None:
     # A path with no chance at all says that the step is far too large.
     tuning["log_step"] = tuning["log_step"] + (acceptance - TARGET_ACCEPTANCE) - 0.7 * (acceptance < 1e-30)
-    differences = exact(after.position - before.position) / scale, exact(after.gradient - before.gradient) / scale
+    differences = _in_thermal_units(temperature, end.position - start.position, end.gradient - start.gradient)
     moves, changes = preconditioner.whiten(tuning["factor"], *differences)
     chains, size = moves.shape
     # Far from the mode one path can outweigh all others, so each is scaled down to the size of a thermal move.

@@ -1,6 +1,5 @@
 """All that the chains of `sample()` are between two paths, and the step from one such state to the next."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -92,21 +91,16 @@ class MarkovKernel:
         count = 1 if warming else min(most, len(momenta) - first, self.engine.most_paths(tuning["steps"], masses))
         masses = masses.of(slice(first * chains, (first + count) * chains))
         if searching := warmup.is_searching(tuning, state.warmup):
-            masses = replace(masses, steps=torch.full_like(masses.steps, _FIRST_STEP), mixing=[])
+            masses = metric.Metric(torch.full_like(masses.steps, _FIRST_STEP), masses.lightness)
         masses, rules, retries = warmup.tuned(tuning, masses, searching, 1.0)
-        retries = retries.view(count, chains)
-        launches = Launch(momenta[first : first + count], uniforms[first : first + count], retries)
+        launches = Launch(momenta[first : first + count], uniforms[first : first + count], retries.view(count, chains))
         outcome = self.engine(start, launches, masses, rules)
-        place, density = Place(*(values[-1] for values in outcome.place)), self.engine.density
+        last = outcome.indexed(-1)
         if not warming:
-            count, retries = len(outcome.total), retries[: len(outcome.total)]
-            strays = state.strays + int((outcome.strayed & (retries > 0)).sum())
-            state = state._replace(paths=state.paths + count, place=place, strays=strays)
-            return state, outcome._replace(broke=outcome.broke & (retries > 0))
-        tuning, path = tuning.copy(), outcome.indexed(0)
-        source = warmup.learn(
-            tuning, state.warmup, start, path, retries[0], masses.lightness, _FIRST_STEP, target=self._target
-        )
+            strays = state.strays + int(outcome.strayed.sum())
+            return state._replace(paths=state.paths + len(outcome.total), place=last.place, strays=strays), outcome
+        tuning, place, density = tuning.copy(), last.place, self.engine.density
+        source = warmup.learn(tuning, state.warmup, start, last, masses.lightness, _FIRST_STEP, target=self._target)
         if source is not None:
             place = Place(*(values[source] for values in place))
             # Under a prior that is centred on its start, a chain's energy at another's place is not that one's.

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -106,14 +107,14 @@ class Traced(Eager):
         paths, chains = launches.uniform.shape
         centres = self.density.centres_of(chains).expand(paths, -1, -1)
         series = [*launches, metric.steps.view(launches.momentum.shape), centres]
-        inputs, shared = [*start, *(each[0] for each in series)], [metric.preconditioner, *(metric.low_rank or ())]
+        inputs, shared = chain(start, (each[0] for each in series)), [metric.preconditioner, *(metric.low_rank or ())]
         if self._runs_paths(metric) and (path := self._path.get(inputs, rules, shared)):  # type: ignore[union-attr, arg-type]
             found = path.iterate(start, series, self._times.is_worth_threads(rules.steps * paths))
             outcome = Outcome(Place(*found[:3]), *found[3:])
         else:
             outcome = super().__call__(start, launches, metric, rules)
         self._recent["finite"] = outcome
-        if not outcome.last_energy.isfinite().all():
+        if not math.isfinite(outcome.last_energy.sum()):
             self._recent["not finite"] = outcome
         return outcome
 
@@ -123,7 +124,7 @@ class Traced(Eager):
 
         start, launch = Place(*tensors[:3]), Launch(*tensors[3:6])
         steps, centres, rules, factor, *low_rank = tensors[6:]
-        metric = Metric(steps, start.energy, [], factor, LowRank(*low_rank) if low_rank else None)
+        metric = Metric(steps, start.energy, (), factor, LowRank(*low_rank) if low_rank else None)
         return transition(evaluate, start, launch, metric, Rules(*rules), tracer.repeat)  # type: ignore[arg-type]
 
 
@@ -145,7 +146,8 @@ def _traced(density: LogDensity, start: Place, most_chains: int, always: bool) -
         raise Untraceable("is not on the CPU")
     if density.catches is Catches.TO_GO_ON:
         raise Untraceable("catches an error of torch's and goes on")
-    trace, chains = Trace(energy, [start.position[:1], density.centres[:1]]), len(start.position)
+    chains = len(start.position)
+    trace = Trace(energy, [start.position[:1], density.centres[:1]], chains=chains)
     times = StepTimes(trace, chains, most_chains, torch_calls=chains if density.obstacle else 1)
     engine = Traced(density, trace, times, start) if always or times.traced < times.in_torch else None
     if times.culprits:

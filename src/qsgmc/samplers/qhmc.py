@@ -122,8 +122,7 @@ class QHMC(PathSampler):
             energy = start.loss * options["num_data"]
             self._doubt("coarse", checks.if_coarse(energy, potential.loss_dtype, "the loss", temperature))
 
-        metric = self._draw_metric(potential, place.position, generator, unit=searching)
-        metric.moving = moving
+        metric = self._draw_metric(potential, place.position, generator, unit=searching)._replace(moving=moving)
         lr = max(group["lr"] for _, group in potential.groups)
         step_size, retries = torch.full_like(place.energy, lr), torch.zeros_like(place.energy)
         rules = plain_rules(_DEFAULT_STEPS, temperature)
@@ -136,13 +135,13 @@ class QHMC(PathSampler):
         outcome, weights, loss = _run_path(potential, start, Launch(momentum, uniform, retries), metric, rules)
 
         hopeless = (outcome.acceptance == 0) & (temperature > 0)
-        state["stats/diverging"] = outcome.broke & (retries > 0) if rules.breakdown < math.inf else hopeless
+        state["stats/diverging"] = outcome.broke if rules.breakdown < math.inf else hopeless
         state["stats/acceptance_rate"], state["stats/energy"] = outcome.acceptance, outcome.total
         state["stats/n_steps"], state["stats/step_size"] = outcome.steps.long(), step_size
         state["warming"] = warming
         if not warming:
             return weights, loss
-        source = warmup.learn(state, total, place, outcome, retries, metric.lightness, lr, temperature)
+        source = warmup.learn(state, total, place, outcome, metric.lightness, lr, temperature)
         if source is None:
             return weights, loss
         at_rest = state["earlier_energy"] - outcome.place.energy / temperature < warmup.energy_range(potential.size)

@@ -10,7 +10,8 @@ from .tape import LONG, SIMPLE, Instruction
 
 # No instruction moves past one of these.
 _FENCES = ("begin", "fence", "repeat", "torch", "enter")
-# Compiling takes time too. It pays from so many operations in a loop, and in all of a tape's loops.
+# Compiling takes time too. It pays from so many operations in a loop, and in all of a tape's loops for
+# up to four chains.
 _LEAST_IN_LOOP, _LEAST_IN_TAPE = 200, 12_000
 _MOST_LOOPS, _MOST_MEMBERS = 48, 600
 # A loop keeps the sums of a matrix's columns on the stack.
@@ -122,11 +123,11 @@ def _reordered(
             yield Loop(list(loop.values()))
 
 
-def fused(instructions: list[Instruction], is_data: np.ndarray) -> list[Instruction | Loop]:
+def fused(instructions: list[Instruction], is_data: np.ndarray, chains: int) -> list[Instruction | Loop]:
     """The same work in another order. `is_data` marks the slots that are the same for all chains and calls."""
     members = [_as_member(each, is_data) for each in instructions]
     counts = [member.operations for member in members if member]
-    if sum(counts) < _LEAST_IN_TAPE or len(counts) > _MOST_MEMBERS:
+    if sum(counts) * max(chains / 4, 1) < _LEAST_IN_TAPE or len(counts) > _MOST_MEMBERS:
         return list(instructions)
     steps: list[Instruction | Loop] = []
     writer = np.full(len(is_data), -1, np.int32)

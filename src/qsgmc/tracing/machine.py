@@ -101,12 +101,13 @@ class _Interpreter(Routine):
             self.call(function, [memory, row["a"], row["b"], row["c"], INT(0)])
             return
         with self.counting(row["count"]) as index:
-            out, *operands = (self._slot_at(self.add(row[field], index)) for field in FIELDS[3:])
+            fields = FIELDS[3 : 4 + SIMPLE.get(name, 2)]
+            out, *operands = (self._slot_at(self.add(row[field], index)) for field in fields)
             if name in SIMPLE:
                 value = Arithmetic(self, self._vector).apply(name, *map(self._read, operands))
                 self.store(value, self._pointer(out), align=8)
             elif name == "dot":
-                self.store(self._dot(row["extra"], operands[:2]), self._pointer(out), align=8)
+                self.store(self._dot(row["extra"], operands), self._pointer(out), align=8)
             else:
                 with self.counting(INT(self._lanes)) as lane:
                     self.store(self._for_one_lane(name, row["extra"], operands, lane), self._lane(out, lane))

@@ -2,7 +2,7 @@
 
 import contextlib
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -20,7 +20,7 @@ class LazyProgram:
         self._tensors: Sequence[Tensor] = ()
         self.has_failed = False
 
-    def get(self, inputs: Sequence[Tensor], numbers: Sequence[float], tensors: Sequence[Tensor]) -> Program | None:
+    def get(self, inputs: Iterable[Tensor], numbers: Sequence[float], tensors: Sequence[Tensor]) -> Program | None:
         """For `inputs` of any number of chains. None if it cannot be made, whatever the limit that it meets."""
         has_shapes = [tensor.shape for tensor in tensors] == [tensor.shape for tensor in self._tensors]
         if has_shapes and numbers == self._numbers and all(map(operator.is_, tensors, self._tensors)):

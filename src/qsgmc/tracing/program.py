@@ -37,8 +37,8 @@ def _needed(tape: Tape, outputs: np.ndarray) -> list[Instruction]:
 
 def _joined(tensors: Sequence[Tensor], axis: int) -> np.ndarray:
     """Side by side, with all axes from `axis` on as one."""
-    arrays = [tensor.numpy() for tensor in tensors]
-    flat = [array.reshape(*array.shape[:axis], math.prod(array.shape[axis:])) for array in arrays]
+    arrays = map(Tensor.numpy, tensors)
+    flat = [a if a.ndim == axis + 1 else a.reshape(*a.shape[:axis], math.prod(a.shape[axis:])) for a in arrays]
     return np.ascontiguousarray(np.concatenate(flat, axis), np.float64)
 
 
@@ -46,11 +46,11 @@ class Trace:
     """`function(tracer, *inputs, *shared)`, which returns nested tensors. It is traced on these, for one chain.
 
     A program lists those results. They and the inputs have a leading axis of chains.
-    `shared` tensors are the same for all chains.
+    `shared` tensors are the same for all chains. The more `chains` will run it, the more compiling pays.
     """
 
     def __init__(
-        self, function: Callable[..., object], inputs: Sequence[Tensor], shared: Sequence[Tensor] = ()
+        self, function: Callable[..., object], inputs: Sequence[Tensor], shared: Sequence[Tensor] = (), chains: int = 1
     ) -> None:
         tracer = Tracer()
         tape, given = tracer.tape, [tensor.detach().clone() for tensor in (*inputs, *shared)]
@@ -66,7 +66,7 @@ class Trace:
             tape.write("copy", ids, tracer.slots(tensor).ids)
         self.outputs = np.concatenate(slots)
         self.data, self.operations = memory.Data(tape, common), tracer.operations
-        self.steps = fused(_needed(tape, self.outputs), self.data.mask)
+        self.steps = fused(_needed(tape, self.outputs), self.data.mask, chains)
 
     def work(self) -> Counter[str]:
         """For one chain. The terms of products and the other operations are counted apart where they are fused."""
@@ -144,6 +144,7 @@ class Program:
                 starts = [listed(ids if rows is None else listed(ids) + extra * rows) for ids, rows in pairs]
                 code.append([OPCODES.index(name), out.size, extra, listed(out), *(starts * 3)[:3]])
         self._code, self._pool = np.array(code, np.int64), np.concatenate(pool).astype(np.int32)
+        self._addresses = self._code.ctypes.data, self._pool.ctypes.data
 
     def share(self, *tensors: Tensor) -> None:
         self._data.share(_joined(tensors, 0))
@@ -168,7 +169,7 @@ class Program:
     def _results(self, target: np.ndarray) -> list[Tensor]:
         found = []
         for columns, shape, is_truth in self._layout:
-            part = target[..., columns].reshape(target.shape[:-1] + shape)
+            part = target[..., columns].reshape(target.shape[:-1] + shape) if shape else target[..., columns.start]
             found.append(torch.from_numpy(part != 0 if is_truth else part))
         return found
 
@@ -187,7 +188,7 @@ class Program:
         first = 0
         for index, (stop, left) in enumerate([*self._breaks, (len(self._code), None)]):
             task = Task(
-                *(self._code.ctypes.data, self._pool.ctypes.data, first, stop, chains, rounds),
+                *(*self._addresses, first, stop, chains, rounds),
                 *(self._values.ctypes.data, self._values.strides[0], keeps_blocks),
                 *(self._inputs[0], len(self._inputs) - width, source.ctypes.data, 0 if index else width),
                 *(self._outputs[0], target.ctypes.data, 0 if left else len(self._outputs)),
@@ -213,7 +214,7 @@ class Program:
             ends = list(itertools.accumulate(tensor.numel() for tensor in inputs))
             for tensor, slots in zip(inputs, np.split(room[self._inputs], ends), strict=False):
                 tape.write("copy", slots, tracer.slots(tensor).ids)
-            entry = self._code.ctypes.data, self._pool.ctypes.data, len(self._code)
+            entry = *self._addresses, len(self._code)
             tape.instructions.append(Instruction("enter", room, (room[self._inputs],), entry=entry))
             results = [tensor.clone() for tensor in self._examples]
             for tensor, (columns, *_) in zip(results, self._layout, strict=True):

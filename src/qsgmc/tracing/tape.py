@@ -11,10 +11,12 @@ import numpy as np
 from torch import Tensor
 
 ZERO, ONE = 0, 1
-SIMPLE = (
-    *("copy", "add", "sub", "mul", "div", "lt", "le", "eq", "where", "maximum", "minimum"),
-    *("sqrt", "abs", "floor", "exp", "log", "log1p"),
-)
+# With the number of their operands.
+SIMPLE = {
+    **dict.fromkeys(("copy", "sqrt", "abs", "floor", "exp", "log", "log1p"), 1),
+    **dict.fromkeys(("add", "sub", "mul", "div", "lt", "le", "eq", "maximum", "minimum"), 2),
+    "where": 3,
+}
 OPCODES = (*SIMPLE, "call1", "call2", "dot", "take", "repeat", "enter")
 # Tracing needs some 20 bytes for each slot.
 MOST_SLOTS = 2**27

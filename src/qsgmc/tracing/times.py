@@ -30,7 +30,7 @@ class StepTimes:
         block, chain = _total(work, _INTERPRETED), _total(work, _NATIVE) + _NATIVE_STEP * len(trace.inputs)
         self.lanes = 4 if most_chains <= 4 else 8
         # A long loop is as fast in narrow blocks, which more threads can share, and in which fewer chains wait.
-        if 2 * (chain - work["calls"] * _NATIVE["calls"]) > max(block, 2000):
+        if 2 * (chain - work["calls"] * _NATIVE["calls"]) > max(block, 2000 if self.lanes == 4 else 0):
             self.lanes //= 2
         # Most such operations take more than linear time.
         inherent = chains * sum(sum(ids.size for ids in each.operands) ** 1.5 for each in left)
