@@ -96,6 +96,30 @@ def test_a_result_without_a_state_goes_on_after_a_new_warmup():
     assert found["x"].shape == (3, 35, 2) and torch.equal(found["x"][:, :5], earlier["x"])
 
 
+def without_lp(samples, **draws):
+    return Samples({**samples, **draws}, {name: values for name, values in samples.stats.items() if name != "lp"})
+
+
+def test_only_an_old_draw_on_the_edge_of_its_constraint_gets_no_log_density():
+    earlier = run(warmup=0, draws=5)
+    scale, known = earlier["scale"].clone(), earlier.stats["lp"].clone()
+    scale[1, 2], known[1, 2] = 0, torch.nan
+    found = run(resume=without_lp(earlier, scale=scale), warmup=0, draws=1)
+    torch.testing.assert_close(found.stats["lp"][:, :5], known, equal_nan=True, atol=1e-3, rtol=0)
+
+
+def test_the_models_own_error_at_an_old_draw_is_raised():
+    def fussy(v):
+        if v["scale"] > 1e5:
+            raise ValueError("no table for this scale")
+        return log_prob(v)
+
+    earlier = run(warmup=0, draws=5)
+    scale = earlier["scale"].index_fill(1, torch.tensor(2), 1e6)
+    with pytest.raises(ValueError, match="no table"):
+        run(fussy, resume=without_lp(earlier, scale=scale), warmup=0, draws=1)
+
+
 def test_a_stored_state_of_format_1_goes_on_and_a_damaged_one_is_named(tmp_path):
     folder = shutil.copytree(FIXTURES / "sampled-1", tmp_path / "draws")
     earlier = Samples.load(folder)

@@ -1,6 +1,5 @@
 """A `ChainState` as the plain tensors that `Samples` carries and stores."""
 
-import contextlib
 from typing import NamedTuple, cast
 
 import torch
@@ -41,11 +40,7 @@ class Resumption(NamedTuple):
         found = {name: value.to(like.device) if value.ndim else value.item() for name, value in tensors.items()}
         tuning = {name.removeprefix(_TUNING): value for name, value in found.items() if name.startswith(_TUNING)}
         # Earlier releases kept these apart.
-        tuning |= {
-            f"recent_{name}": found[name]
-            for name in ("energies", "gradients")
-            if name in tensors and len(tensors[name])
-        }
+        tuning |= {f"recent_{name}": found[name] for name in ("energies", "gradients") if len(tensors.get(name, ()))}
         try:
             place = Place(*(found[name] for name in Place._fields))  # type: ignore[arg-type]
             found |= {"place": place, "tuning": cast(PathTuning, tuning), "seed": found["seed"] + 2**63}  # type: ignore[dict-item]
@@ -84,8 +79,8 @@ def going_on(samples: Samples, density: LogDensity, seed: int | None) -> Resumpt
 
 def with_log_density(samples: Samples, density: LogDensity) -> Samples:
     """Earlier releases kept no `lp`. It is NaN for a draw that was rounded onto the edge of a constraint."""
-    draws, found = dict(samples), torch.full_like(samples.stats["energy"], torch.nan)
+    draws, found = dict(samples), torch.empty_like(samples.stats["energy"])
     for draw in range(found.shape[1]):
-        with contextlib.suppress(ValueError):
-            found[:, draw] = -density.place_at(density.space.position_of(draws, draw)).energy.cpu()
+        place = density.place_at(density.space.position_of(draws, draw))
+        found[:, draw] = -place.energy.where(place.position.isfinite().all(1), torch.nan)
     return Samples(draws, samples.stats | {"lp": found})

@@ -33,6 +33,12 @@ class Variable(NamedTuple):
     def free(self, vector: Tensor) -> Tensor:
         return vector[..., self.columns].reshape((*vector.shape[:-1], *self.shape)).to(self.start)
 
+    def free_behind(self, value: Tensor) -> Tensor:
+        try:
+            return _inverse(self.name, value.to(self.start), self.transform, None).flatten()
+        except ValueError:
+            return self.start.new_full((self.shape.numel(),), torch.nan)
+
 
 class Space:
     """A position holds the normal `u` of a variable with a `spike`. `spikes` turns that into the variable."""
@@ -41,7 +47,6 @@ class Space:
         self, starts: list[Values], priors: Mapping[str, Prior], constraints: Mapping[str, Constraint | Transform]
     ) -> None:
         self.variables: list[Variable] = []
-        self._given = priors, constraints
         parts, size = [], 0
         for name, first in starts[0].items():
             transform = bijection(name, constraints[name]) if name in constraints else None
@@ -56,10 +61,9 @@ class Space:
         self.size, self.start = size, self.spikes.position(torch.cat(parts, 1))
 
     def position_of(self, draws: Mapping[str, Tensor], draw: int) -> Tensor:
-        """Of all chains, from values of shape (chain, draw, ...)."""
-        columns = [draws[variable.name][:, draw].to(variable.start) for variable in self.variables]
-        names = [variable.name for variable in self.variables]
-        return Space([dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)], *self._given).start
+        """Of all chains, from values of shape (chain, draw, ...). It is NaN on the edge of a constraint."""
+        parts = [torch.stack([v.free_behind(value) for value in draws[v.name][:, draw]]) for v in self.variables]
+        return self.spikes.position(exact(torch.cat(parts, 1)))
 
     def values(self, weights: Tensor) -> Values:
         """Of one chain."""
