@@ -4,6 +4,7 @@ import ast
 import re
 from collections import Counter
 
+import pytest
 import torch
 from helpers import ROOT, python
 from mutants import MUTANTS
@@ -30,6 +31,7 @@ LAYERS = [
 FRONTS = ("__init__.py", "cli.py", "schedules.py")
 
 
+@pytest.mark.slow
 def test_import_is_quiet_and_light():
     extras = (
         "{'numba', 'llvmlite', 'arviz', 'matplotlib', 'torchvision', 'pyro', 'pandas', 'transformers', 'lightning'}"

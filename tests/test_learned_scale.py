@@ -43,6 +43,7 @@ def test_a_minibatch_regression(options):
     assert_exact(LearnedScale().sample(128, 3500, lr=0.01, warmup=1500, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("temperature", [1.0, 0.25])
 def test_qhmc(temperature):
     problem, w = LearnedScale(columns=6), torch.zeros(64, 6, requires_grad=True)

@@ -151,6 +151,7 @@ def test_each_file_operation_fails_in_turn(error, is_late, story, known):
     assert victim > 50
 
 
+@pytest.mark.slow
 def test_a_kill_at_each_file_operation(story, known, tmp_path):
     """A copy of the folder is what a kill at that moment would leave."""
     run, kills, copying = story("live"), [], []

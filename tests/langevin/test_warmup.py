@@ -77,6 +77,7 @@ def test_the_swap_in_an_unchanged_loop():
     assert collector.samples.stats["noise_share"].mean().item() == pytest.approx(0.2, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [QSGNHT, SGLD])
 @pytest.mark.parametrize("sd", [1e-3, 1.0])
 def test_a_start_at_the_exact_mode_under_a_vague_prior(kind, sd):
@@ -211,6 +212,7 @@ def test_warmup_gives_no_draws_waits_at_temperature_zero_and_leaves_two_tensors(
     assert sum(isinstance(value, torch.Tensor) for value in sampler.state[x].values()) == (1 if kind is SGLD else 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first_gradient", [30, 130, 330])
 def test_a_parameter_may_join_at_any_stage(first_gradient):
     x, late = torch.zeros(3, requires_grad=True), torch.zeros(2000, requires_grad=True)
