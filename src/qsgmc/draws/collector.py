@@ -84,7 +84,8 @@ class SampleCollector:
     def _watch(self) -> None:
         """A collector whose draws nobody can reach any more stops."""
         owner = self if self._store.durable else weakref.proxy(self)
-        self._hooks = self._chain.watch(lambda *_: owner._before_step(), lambda *_: owner._after_step())
+        hooks = lambda *_: owner._before_step(), lambda *_: owner._after_step()
+        self._hooks = self._chain.watch(*map(torch.compiler.disable, hooks))
         for hook in self._hooks:
             weakref.finalize(self, hook.remove)
 
@@ -115,7 +116,6 @@ class SampleCollector:
             raise ValueError(lookup.complaint)
         self._store.check()
 
-    @torch.compiler.disable
     def _after_step(self) -> None:
         if self._chain.steps == self._steps_before:
             return
