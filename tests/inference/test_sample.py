@@ -134,6 +134,19 @@ def test_a_distribution_that_rejects_a_value_rejects_only_that_path(compile):
     assert_matches(draws["x"].mean(1), 0.5)
 
 
+@pytest.mark.filterwarnings("ignore:log_prob runs in a slow loop", "ignore:.*leaving the support")
+@pytest.mark.parametrize("compile", [True, False])
+def test_bounds_of_a_uniform_that_cross_are_a_rejection(compile):
+    def log_prob(v):
+        law = distributions.Uniform(v["low"], v["high"])
+        return -(law.low**2 + law.high**2) / 2
+
+    options = {"warmup": 60 * compile, "draws": 19, "mass": 0.1, "chains": 64 if compile else 8, "compile": compile}
+    draws = sample(log_prob, {"low": -0.5, "high": 0.5}, **options)
+    assert (draws["low"] < draws["high"]).all()
+    assert_matches(draws["high"].mean(1), math.pi**-0.5)  # the larger of two normals
+
+
 def test_the_edge_of_a_support_does_not_push_the_paths_to_their_cap():
     with pytest.warns(SamplerWarning, match="leaving the support"):
         draws = sample(lambda v: torch.where(v["x"] > 0, -(v["x"] ** 2) / 2, -math.inf), {"x": 1.0})

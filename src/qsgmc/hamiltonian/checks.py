@@ -16,8 +16,8 @@ def is_outside_support(error: Exception) -> bool:
     """Whether it is a complaint about a value, as a path astray may cause: by torch, or by GPyTorch's operators."""
     theirs = {f"linear_operator.utils.errors.{name}" for name in ("NanError", "NotPSDError")}
     names, text = {f"{kind.__module__}.{kind.__name__}" for kind in type(error).__mro__}, str(error)
-    if isinstance(error, ValueError) and text.startswith("Expected "):
-        return "to satisfy the constraint" in text or "within the support" in text
+    if isinstance(error, ValueError) and text.startswith(("Expected ", "Uniform is not defined")):
+        return any(words in text for words in ("to satisfy the constraint", "within the support", "low>= high"))
     return isinstance(error, torch.linalg.LinAlgError) or bool(names & theirs)
 
 

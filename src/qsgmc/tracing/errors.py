@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-# They raise unless what they test is true.
-_VALIDATORS = ("torch.distributions.distribution", "torch.distributions.constraints")
+# They raise unless what they test is true. `Uniform` has a check of its own on torch 2.7.
+_VALIDATORS = ("torch.distributions.distribution", "torch.distributions.constraints", "torch.distributions.uniform")
 # What these operations raise when a value is out of their range.
 _ERRORS: dict[str, type[Exception]] = {
     "_linalg_check_errors": torch.linalg.LinAlgError,
