@@ -5,7 +5,7 @@ import os
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, overload
 
 import torch
 from torch import Tensor
@@ -115,13 +115,50 @@ class Samples(Mapping[str, Tensor]):
         sources = [{chunk.source(key) for chunk, *_ in run.spans(0, run.count)} for run in self._runs]
         return all(len(each) == 1 and None not in each for each in sources)
 
-    def __getitem__(self, name: str) -> Tensor:
+    @overload
+    def __getitem__(self, name: str) -> Tensor: ...
+
+    @overload
+    def __getitem__(self, name: slice | tuple[slice, slice]) -> "Samples": ...
+
+    def __getitem__(self, name: str | slice | tuple[slice, slice]) -> "Tensor | Samples":
+        """The draws of a name; or those of some chains and draws, as in `samples[:, ::8]`."""
+        if isinstance(name, slice):
+            return self._sliced(name, slice(None))
+        if isinstance(name, tuple) and any(isinstance(part, slice) for part in name):
+            if len(name) != 2 or not all(isinstance(part, slice) for part in name):
+                raise TypeError(f"samples[chains, draws] takes two slices, such as [:1, ::8], got {name!r}")
+            return self._sliced(*name)
         if name not in self:
             raise KeyError(f"there are no draws of {name!r}; the names are {layout.some_of(list(map(repr, self)))}")
         key, count = DRAWS + name, self._size[1]
         if count * layout.sizes_of({key: self._layout[key]})[key] > _MOST_COPIES and self._is_still(key):
             return (value := self._read(key, 0, 1)).expand(-1, count, *value.shape[2:])
         return self._read(key)
+
+    def _sliced(self, chains: slice, draws: slice) -> "Samples":
+        """In memory. It reads a chunk at a time, and keeps a tensor that stands still once."""
+        rows, columns = range(self._size[0])[chains], range(self._size[1])[draws]
+        if not rows or not columns:
+            raise ValueError(f"that slice of {self._size[0]} chains of {self._size[1]} draws is empty")
+        tensors = {key: self._picked(key, columns)[list(rows)] for key in self._layout}
+        if all(tensor.shape[1] == 1 for tensor in tensors.values()):  # some tensor must tell how many draws there are
+            key = min(tensors, key=lambda key: tensors[key].numel())
+            tensors[key] = tensors[key].repeat_interleave(len(columns), 1)
+        sliced = {key: (dtype, (len(rows), *shape[1:])) for key, (dtype, shape) in self._layout.items()}
+        return self._of(sliced, [_ChunkSeries.newest([MemoryChunk(tensors)], None)])
+
+    def _picked(self, key: str, draws: range) -> Tensor:
+        if self._is_still(key):
+            return self._read(key, 0, 1)
+        shape = self._layout[key][1]
+        result = torch.empty(shape[0], len(draws), *shape[1:], dtype=layout.dtype_of(self._layout, key), device="cpu")
+        for part in self._parts([key], min(draws), max(draws) + 1):
+            values = part.tensors[key]
+            for place in range(part.draws.stop - part.draws.start):
+                if (draw := min(draws) + part.draws.start + place) in draws:
+                    result[part.chains, draws.index(draw)] = values[:, min(place, values.shape[1] - 1)]
+        return result
 
     def __contains__(self, name: object) -> bool:
         return isinstance(name, str) and DRAWS + name in self._layout
@@ -284,3 +321,12 @@ def each_block(samples: Samples, names: list[str]) -> Iterator[DrawBlock]:
     """All draws of those, with one chunk in memory at a time."""
     for part in samples._parts([DRAWS + name for name in names], 0, samples._size[1]):
         yield part._replace(tensors={key.removeprefix(DRAWS): value for key, value in part.tensors.items()})
+
+
+def distinct_draws(samples: Samples, name: str) -> Tensor:
+    """Those of all chains along one axis. A tensor that never changes has one."""
+    chains, count = samples._size
+    draws = _shortened(samples._read(DRAWS + name, 0, 1 if samples._is_still(DRAWS + name) else count))
+    if draws.shape[1] == 1 and chunks.same_bits(draws, draws[:1].expand_as(draws)):
+        return draws[0]
+    return draws.expand(chains, count, *draws.shape[2:]).flatten(0, 1)
