@@ -1,0 +1,1 @@
+"""`fit` and `Posterior`: from a model and its data to calibrated predictions."""
