@@ -11,6 +11,9 @@ from .draws.collector import SampleCollector
 from .draws.each_draw import each_draw
 from .draws.predict import predict, predict_draws
 from .draws.samples import Samples
+from .fitting.fit import fit
+from .fitting.likelihoods import Prediction
+from .fitting.posterior import Posterior
 from .inference.sample import sample
 from .pruning.compact import compact
 from .pruning.prune import densify, prune
@@ -27,6 +30,8 @@ __all__ = [
     "SGNHT",
     "Chains",
     "PaperQSGNHT",
+    "Posterior",
+    "Prediction",
     "SampleCollector",
     "SamplerWarning",
     "Samples",
@@ -34,6 +39,7 @@ __all__ = [
     "constraints",
     "densify",
     "each_draw",
+    "fit",
     "integrations",
     "mass",
     "predict",

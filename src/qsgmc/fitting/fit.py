@@ -1,0 +1,117 @@
+"""`fit`: from a model and its data to a `Posterior`."""
+
+import contextlib
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+from tqdm.auto import tqdm
+
+from ..common.checks import boolean, integer, same, warn
+from ..priors import Prior
+from ..samplers.stored_values import encode
+from . import recipes, storage
+from .chain import Task
+from .checkpoint import Checkpoint
+from .energy import Energy
+from .layers import layers_of
+from .posterior import LikelihoodChoice, Posterior, likelihood_of
+from .ranks import ranks_of
+from .recipes import Recipe
+from .run import Run
+from .source import Batch
+
+# Without `max_steps`, a fit may take so many times the steps that it first plans.
+_PATIENCE = 12
+# Seconds of a pass over the data before its progress bar shows.
+_QUIET = 1.0
+
+
+def fit(
+    model: nn.Module,
+    data: object,
+    likelihood: LikelihoodChoice,
+    *,
+    validation: object = None,
+    prior: Prior | None = None,
+    draws: int = 30,
+    max_steps: int | None = None,
+    directory: str | os.PathLike[str] | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+) -> Posterior:
+    """Sample the parameters that require a gradient, and return their `Posterior`. The model is left as it was.
+
+    Args:
+        data, validation: A DataLoader, or a tuple of tensors. A batch is `(inputs, targets)`, or a dict with "labels".
+            The predictions are calibrated on `validation`.
+        likelihood: "classification", of rows, tokens or pixels, with -100 ignored; "regression", with a normal noise
+            whose sd is inferred; or a function `(outputs, targets)` that gives each example's negative log likelihood.
+        prior: With one, the draws are of the posterior under it. The default keeps a trained model near its weights,
+            and trains a fresh one first. It uses the data twice, so only its predictions have a meaning.
+        draws: How many to keep. It runs until its predictions rest on a third as many independent ones.
+        max_steps: It stops here, or else at a bound of its own, and warns if it has not got that far.
+        directory: Where it keeps checkpoints. The same call goes on from them.
+        seed: None takes one from torch's global generator.
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
+    if not isinstance(prior, Prior | None):
+        raise TypeError(f"prior must be a qsgmc.priors.Prior or None, got {prior!r}")
+    chosen, draws, ranks = likelihood_of(likelihood), integer("draws", draws, 2), ranks_of(model)
+    max_steps = None if max_steps is None else integer("max_steps", max_steps, draws)
+    seed = None if seed is None else integer("seed", seed, 0, 2**64 - 1)
+    progress = boolean("progress", progress) and ranks.is_first
+    checkpoint = Checkpoint(None if directory is None else Path(directory), ranks.is_first)
+    stored = checkpoint.state or {}
+
+    def shown(batches: Iterable[Batch], label: str) -> Iterable[Batch]:
+        return tqdm(batches, label, unit="batch", delay=_QUIET, leave=False, disable=not progress)
+
+    device = next((each.device for each in model.parameters()), torch.device("cpu"))
+    if seed is None:
+        seed = stored["call"]["seed"] if stored else int(torch.randint(2**62, (), device="cpu"))
+    seed = ranks.first_seed(seed, device)
+    with torch.inference_mode(False), torch.enable_grad(), _own_random_numbers(seed, device):
+        energy = Energy(model, data, chosen, shown, validation)
+        call = {
+            "likelihood": chosen.name,
+            "prior": encode(prior),
+            "draws": draws,
+            "seed": seed,
+            "data": energy.fingerprint,
+            "model": storage.description(model) if directory is not None else {},
+        }
+        checkpoint.check(_differences(stored["call"], call) if stored else [])
+        layers = layers_of(energy)
+        recipe = Recipe(*stored["recipe"]) if stored else recipes.choose(energy, layers, bool(prior), draws, max_steps)
+        budget = (max_steps or _PATIENCE * recipe.total) // recipe.chains
+        task = Task(energy, layers, recipe, prior, draws // recipe.chains, budget)
+        run = Run(task, seed, checkpoint, {"call": call, "recipe": tuple(recipe)})
+        del stored
+        samples = run.samples(progress)
+        del run, task, energy  # the sampler's state is several times the weights
+        posterior = Posterior(model, samples, chosen)  # type: ignore[arg-type]
+        if validation is not None:
+            return posterior.calibrate(validation)
+    warn("fit had no validation data, so its predictions are not calibrated. Give validation=, or call calibrate later.")
+    return posterior
+
+
+@contextlib.contextmanager
+def _own_random_numbers(seed: int, device: torch.device) -> Iterator[None]:
+    """For a loader's shuffles and augmentations. Afterwards torch's global generators are as they were."""
+    with torch.random.fork_rng([device] if device.type == "cuda" else []):
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            torch.cuda.default_generators[device.index].manual_seed(seed)
+        yield
+
+
+def _differences(stored: dict[str, Any], call: dict[str, Any]) -> list[str]:
+    words = [f"its {name} differs" for name in call if name != "model" and not same(stored[name], call[name])]
+    of_model = storage.differences(stored["model"], call["model"])
+    return [*words, f"of this model, {of_model}"] if of_model else words
