@@ -73,20 +73,20 @@ class Prior(ABC):
 class Normal(Prior):
     """Energy `sum((w - mean)**2) / (2 * std**2)`.
 
-    `mean` is a number, an array that broadcasts to each parameter, or "start": the weights at the first step.
+    Each is a number, or an array that broadcasts to each parameter. `mean="start"` is the weights at the first step.
 
     With `std="learned"`, each parameter has a variance of its own, under an inverse-gamma(1, 0.01) prior. Summing that
     out leaves the energy `(n / 2 + 1) * log(0.01 + sum((w - mean)**2) / 2)` for `n` values. A sampler's temperature
     then acts on the likelihood alone.
     """
 
-    std: float | Literal["learned"] = 1.0
+    std: float | Tensor | Literal["learned"] = 1.0
     # By keyword, so that the fields of a subclass still follow `std`.
     mean: float | Tensor | Literal["start"] = field(default=0.0, kw_only=True)
 
-    def __init__(self, std: float | Literal["learned"] = 1.0, mean: Numbers | Literal["start"] = 0.0) -> None:
+    def __init__(self, std: Numbers | Literal["learned"] = 1.0, mean: Numbers | Literal["start"] = 0.0) -> None:
         if isinstance(std, str) and std != "learned":
-            raise TypeError(f'std must be a number or "learned", got {std!r}')
+            raise TypeError(f'std must be a number, an array or "learned", got {std!r}')
         if isinstance(mean, str) and mean != "start":
             raise ValueError(f'mean must be a number, an array or "start", got {mean!r}')
         object.__setattr__(self, "std", std)
@@ -97,27 +97,35 @@ class Normal(Prior):
     def __post_init__(self) -> None:
         """Also runs for a subclass that is a dataclass, and so has an `__init__` of its own."""
         if not same(self.std, "learned"):
-            object.__setattr__(self, "std", real("std", self.std, above=0))
+            std = array("std", self.std)
+            real("std", std.min() if isinstance(std, Tensor) else std, above=0)
+            object.__setattr__(self, "std", std)
         if "mean" in vars(self) and not same(self.mean, "start"):
             object.__setattr__(self, "mean", array("mean", self.mean))
 
     def __eq__(self, other: object) -> bool:
         if type(other) is not type(self):
             return NotImplemented
-        return self.std == other.std and same(self.mean, other.mean)
+        return same(self.std, other.std) and same(self.mean, other.mean)
 
     def __hash__(self) -> int:
-        return hash((type(self), self.std))
+        return hash((type(self), self.std.shape if isinstance(self.std, Tensor) else self.std))
 
     def energy(self, weights: Tensor) -> Tensor:
-        squares = self._offsets(weights).square().sum()
-        return learned_energy(squares, weights.numel()) if self.std == "learned" else squares / (2 * self.std**2)
+        squares = self._offsets(weights).square()
+        if isinstance(self.std, str):
+            return learned_energy(squares.sum(), weights.numel())
+        return (squares / self._variance(weights)).sum() / 2
 
     def force(self, weights: Tensor) -> Tensor:
         offsets = self._offsets(weights)
-        if self.std == "learned":
+        if isinstance(self.std, str):
             return offsets / learned_variance(offsets.square().sum(), weights.numel())
-        return offsets / self.std**2
+        return offsets / self._variance(weights)
+
+    def _variance(self, weights: Tensor) -> Tensor | float:
+        assert not isinstance(self.std, str)
+        return (_broadcast("std", self.std, weights, weights.shape) if isinstance(self.std, Tensor) else self.std) ** 2
 
     def _offsets(self, weights: Tensor) -> Tensor:
         if isinstance(self.mean, str):
@@ -125,7 +133,7 @@ class Normal(Prior):
         return weights - (mean_of(self, weights, weights.shape) if isinstance(self.mean, Tensor) else self.mean)
 
     def _power_law(self) -> PowerLaw | None:
-        if isinstance(self.mean, Tensor) or self.std == "learned":
+        if isinstance(self.mean, Tensor) or isinstance(self.std, Tensor | str):
             return None
         return PowerLaw(1 / self.std**2, 2.0, 0.0, 0.0 if isinstance(self.mean, str) else self.mean)
 
@@ -133,11 +141,15 @@ class Normal(Prior):
 def mean_of(prior: Normal, like: Tensor, shape: torch.Size) -> Tensor:
     """An array `mean` in the `shape` of one parameter, on the device and in the dtype of `like`."""
     assert isinstance(prior.mean, Tensor)
+    return _broadcast("mean", prior.mean, like, shape)
+
+
+def _broadcast(name: str, values: Tensor, like: Tensor, shape: torch.Size) -> Tensor:
     try:
-        return prior.mean.to(like).expand(shape)
+        return values.to(like).expand(shape)
     except RuntimeError:
-        shapes = f"{tuple(prior.mean.shape)}, which does not broadcast to {tuple(shape)}"
-        raise ValueError(f"the mean of a Normal prior has shape {shapes}; give each parameter a group") from None
+        shapes = f"{tuple(values.shape)}, which does not broadcast to {tuple(shape)}"
+        raise ValueError(f"the {name} of a Normal prior has shape {shapes}; give each parameter a group") from None
 
 
 def learned_energy(squares: Tensor, count: Tensor | float) -> Tensor:
