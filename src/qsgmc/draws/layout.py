@@ -1,6 +1,7 @@
 """The names, dtypes and shapes of a draw, and the file `samples.json` that holds them in a folder."""
 
 import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TypedDict, cast
@@ -15,6 +16,8 @@ from . import tensor_file
 FORMAT = 2
 MANIFEST, LOCK = "samples.json", "writer.lock"
 DRAWS, STATS = "draws/", "stats/"
+# What file systems, file browsers and notebooks put into a folder unasked.
+_LITTER = re.compile(r"\.DS_Store|\._.*|\.nfs.*|\.ipynb_checkpoints|\.gitkeep|lost\+found|Thumbs\.db|desktop\.ini")
 
 # For each key: the dtype's name, and the shape of one draw, chains first.
 Layout = dict[str, tuple[str, tuple[int, ...]]]
@@ -96,9 +99,10 @@ def read_manifest(folder: Path) -> Manifest:
 
 
 def _contents(folder: Path) -> Iterator[str]:
-    """Without what a writer leaves behind that has written nothing whole."""
+    """Without what the system puts into any folder, and what a writer leaves that has written nothing whole."""
     names = (path.name for path in folder.iterdir()) if folder.exists() else ()
-    return (name for name in names if name != LOCK and not name.endswith((f".json{PARTIAL}", f".safetensors{PARTIAL}")))
+    unfinished = f".json{PARTIAL}", f".safetensors{PARTIAL}"
+    return (name for name in names if name != LOCK and not _LITTER.fullmatch(name) and not name.endswith(unfinished))
 
 
 def is_unused(folder: Path) -> bool:
