@@ -60,13 +60,20 @@ def to_arviz(
     groups = {title: {name: _array(values) for name, values in each.items()} for title, each in given.items() if each}
     if unknown := [name for name in dims if not any(name in each for each in groups.values())]:
         raise ValueError(f"dims names {unknown}, which neither the draws nor any other group holds")
-    labels: dict[str, object] = {
-        "coords": {axis: _array(each) if isinstance(each, Tensor) else each for axis, each in coords.items()},
-        "dims": {name: [axes] if isinstance(axes, str) else list(axes) for name, axes in dims.items()},
-    }
     # ArviZ 0.x takes the 1.x form too, and silently builds the wrong data from it.
     is_old = arviz.__version__.startswith("0.")
+    named = str if is_old else _without_slashes
+    labels: dict[str, object] = {
+        "coords": {named(axis): _array(each) if isinstance(each, Tensor) else each for axis, each in coords.items()},
+        "dims": {named(name): list(map(named, [axes] if isinstance(axes, str) else axes)) for name, axes in dims.items()},
+    }
+    groups = {title: {named(name): values for name, values in each.items()} for title, each in groups.items()}
     return arviz.from_dict(**groups, **labels) if is_old else arviz.from_dict(groups, **labels)
+
+
+def _without_slashes(name: str) -> str:
+    """ArviZ 1.x reads a slash as a path. The sign for division looks alike, and runs into no other name."""
+    return name.replace("/", "\N{DIVISION SLASH}")
 
 
 def _columns(draws: Tensor, count: int, shares: tuple[float, float]) -> np.ndarray:
