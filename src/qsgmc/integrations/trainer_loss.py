@@ -1,16 +1,19 @@
 """Checks that the Trainer's loss is the mean that `num_data` stands for."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.optim.optimizer import StateDict
+from torch.utils._pytree import tree_leaves
 from transformers import Trainer
 
 from ..common.checks import warn
 
 # The label of a token that the loss leaves out.
 _IGNORED = -100
+_PYTHON_READS = ("item", "tolist", "numpy", "__float__", "__int__")
 
 
 def check_next_loss(trainer: Any, groups: list[StateDict], rows: int | None) -> None:
@@ -25,11 +28,12 @@ def check_next_loss(trainer: Any, groups: list[StateDict], rows: int | None) -> 
         else:
             trainer.compute_loss = own
         labels = inputs.get("labels") if isinstance(inputs, Mapping) else None
-        uses: list[object] = []
-        if is_counted := isinstance(count := named.get("num_items_in_batch"), Tensor):
-            named["num_items_in_batch"] = _watched(count, uses.append)
+        count = _Count(given) if isinstance(given := named.get("num_items_in_batch"), Tensor) else None
+        if count is not None:
+            named["num_items_in_batch"] = count.tensor
         loss = honest(model, inputs, *more, **named)
-        if is_counted and not uses:
+        uses = count is not None and count.is_used_by(loss)
+        if count is not None and not uses:
             _check_scale(trainer)
         is_models_own = own is None and trainer.compute_loss_func is None
         if rows and (uses or (is_models_own and type(trainer).compute_loss is Trainer.compute_loss)):
@@ -67,18 +71,34 @@ def _check_tokens(labels: object, rows: int, groups: list[StateDict]) -> None:
         )
 
 
-def _watched(tensor: Tensor, note: Callable[[object], None]) -> Tensor:
-    class Watched(Tensor):
-        @classmethod
-        def __torch_function__(cls, func: Any, types: object, args: Sequence[object] = (), kwargs: Any = None) -> Any:
-            plain = [tensor if each is watched else each for each in args]
-            result = func(*plain, **{name: tensor if v is watched else v for name, v in (kwargs or {}).items()})
-            # A wrapper may look at it, or move it to where it is.
-            if func.__name__ == "to" and result is tensor:
-                return watched
-            if func.__name__ not in ("__get__", "size", "dim", "is_floating_point"):
-                note(func)
-            return result
+class _Count:
+    """Tells whether a loss follows from `tensor`, the number of labels.
 
-    watched = tensor.as_subclass(Watched)
-    return watched
+    Autograd follows it through any move, copy or scatter. Only a read into Python must be watched for.
+    """
+
+    def __init__(self, count: Tensor) -> None:
+        self._leaf, self._is_read = count.detach().float().clone().requires_grad_(), False
+        owner = self
+
+        class Watched(Tensor):
+            @classmethod
+            def __torch_function__(cls, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
+                owner._is_read |= func.__name__ in _PYTHON_READS
+                with torch._C.DisableTorchFunctionSubclass():
+                    result = func(*args, **kwargs or {})
+                    is_its_own = all(type(leaf) is not Tensor for leaf in tree_leaves((args, kwargs)))
+                    return result.as_subclass(cls) if is_its_own and type(result) is Tensor else result
+
+        self.tensor = self._leaf.as_subclass(Watched)
+
+    def is_used_by(self, output: object) -> bool:
+        loss = output[0] if isinstance(output, tuple) else output
+        nodes, seen = [getattr(loss, "grad_fn", None)], set()
+        while nodes and not self._is_read:
+            if (node := nodes.pop()) is not None and node not in seen:
+                if getattr(node, "variable", None) is self._leaf:
+                    return True
+                seen.add(node)
+                nodes += [earlier for earlier, _ in node.next_functions]
+        return self._is_read
