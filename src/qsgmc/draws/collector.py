@@ -204,7 +204,7 @@ class SampleCollector:
         self._wait()
         self._chain.raise_pending()
         layout = _shown(self._layout, self._look_up_frozen()) if self._wanted else self._layout
-        return from_chunks(layout, self._store.chunks(), self._max_samples)
+        return from_chunks(layout, self._store.chunks(), self._max_samples, why_no_draws(self))
 
     def _settings(self) -> dict[str, object]:
         on_disk = self._store.durable
@@ -310,8 +310,10 @@ def why_no_draws(collector: SampleCollector) -> str | None:
     steps, first = collector._steps, collector._burn_in + collector._thin
     if collector._count:
         return None
+    if left := collector._chain.warmup_left:
+        return f"after its {steps} steps the sampler was still in its warm-up, with {left} steps of that left"
     if steps and not collector._chain.is_sampling:
-        return f"after its {steps} steps the sampler was still in its warm-up, or exploring under Cyclical"
+        return f"after its {steps} steps the sampler was at the end of its warm-up, or exploring under Cyclical"
     if steps < first:
         return f"it took {steps} steps, and the first draw comes after burn_in + thin = {first}"
     return f"its {steps} steps ended less than thin={collector._thin} after the warm-up or the exploration"

@@ -61,6 +61,7 @@ class Samples(Mapping[str, Tensor]):
 
     # What `sample()` needs to go on from these draws.
     _state: dict[str, Tensor] | None = None
+    _why_empty: str | None = None
 
     def __init__(self, draws: Mapping[str, Tensor], stats: Mapping[str, Tensor] | None = None) -> None:
         tensors = {DRAWS + name: value for name, value in draws.items()}
@@ -286,8 +287,14 @@ def _shortened(draws: Tensor) -> Tensor:
     return draws[:, :1].clone() if chunks.same_bits(draws, draws[:, :1].expand_as(draws)) else draws
 
 
-def from_chunks(layout: Layout, parts: list[Chunk], max_samples: int | None) -> Samples:
-    return Samples._of(layout, [_ChunkSeries.newest(parts, max_samples)])
+def from_chunks(layout: Layout, parts: list[Chunk], max_samples: int | None, why_empty: str | None = None) -> Samples:
+    samples = Samples._of(layout, [_ChunkSeries.newest(parts, max_samples)])
+    samples._why_empty = why_empty
+    return samples
+
+
+def newest_chunk(samples: Samples) -> Chunk:
+    return samples._runs[-1].parts[-1]
 
 
 def resumable(draws: Mapping[str, Tensor], stats: Mapping[str, Tensor], state: dict[str, Tensor]) -> Samples:
@@ -313,7 +320,8 @@ def shapes_of(samples: Samples) -> dict[str, tuple[int, ...]]:
 def with_draws(samples: Mapping[str, Tensor]) -> Samples:
     found = samples if isinstance(samples, Samples) else Samples(samples)
     if 0 in found._size:
-        raise ValueError("there are no draws to predict from; has the chain run past burn_in + thin steps?")
+        why = found._why_empty or "the run had not got past its warm-up and burn_in + thin steps"
+        raise ValueError(f"there are no draws to predict from, since {why}")
     return found
 
 

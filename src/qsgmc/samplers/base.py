@@ -289,6 +289,11 @@ class SamplerView:
         return self._sampler._is_sampling()
 
     @property
+    def warmup_left(self) -> int:
+        """In steps."""
+        return max(max(group["warmup"] - group.get("warmed", group["step"]) for group in self._sampler._groups), 0)
+
+    @property
     def newcomer(self) -> str | None:
         """A parameter that moved for the first time in the last step."""
         step, number = self._sampler._last_newcomer
