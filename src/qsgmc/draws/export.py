@@ -65,7 +65,9 @@ def to_arviz(
     named = str if is_old else _without_slashes
     labels: dict[str, object] = {
         "coords": {named(axis): _array(each) if isinstance(each, Tensor) else each for axis, each in coords.items()},
-        "dims": {named(name): list(map(named, [axes] if isinstance(axes, str) else axes)) for name, axes in dims.items()},
+        "dims": {
+            named(name): list(map(named, [axes] if isinstance(axes, str) else axes)) for name, axes in dims.items()
+        },
     }
     groups = {title: {named(name): values for name, values in each.items()} for title, each in groups.items()}
     return arviz.from_dict(**groups, **labels) if is_old else arviz.from_dict(groups, **labels)

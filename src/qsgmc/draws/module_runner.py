@@ -1,6 +1,7 @@
 """Runs a module under the values of a draw, and leaves it as it was."""
 
 import contextlib
+import weakref
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any, Self
@@ -8,17 +9,20 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.data import DataLoader
 
 from ..common.distributed import is_sharded
 from . import feeds
 from .layout import some_of
 from .models import plain_name, tables_of, unwrap
-from .runner import Runner, Transform, Values, unchanged
+from .runner import Runner, Transform, unchanged
 from .samples import Samples, shapes_of, state_of
+from .tape import ForwardTape, Trust, Values, draws_at_once, record
 
 _STATISTICS = ("running_mean", "running_var", "num_batches_tracked")
+# For each model, by the signature of a tape. A trial costs a whole pass, which a request should not pay again.
+_trusted: weakref.WeakKeyDictionary[nn.Module, dict[object, Trust]] = weakref.WeakKeyDictionary()
 
 
 class ModuleRunner(Runner):
@@ -29,6 +33,8 @@ class ModuleRunner(Runner):
             raise TypeError(f"update_bn must be training inputs, or a DataLoader of them, got {update_bn!r}")
         self.model, self.update_bn = unwrap(model), update_bn
         self._parts = list(self.model.modules())
+        # The newest tape, how far it is trusted, and the inputs and the shared values that it is of.
+        self._taped: tuple[ForwardTape | None, Trust, list[object]] = None, Trust.NEVER, []
         # A tied tensor has several names, and lies in several modules' tables.
         self.tensors: Values = {}
         self._places: dict[int, list[tuple[dict[str, Any], str]]] = defaultdict(list)
@@ -124,7 +130,11 @@ class ModuleRunner(Runner):
                 self.model.train()
 
     def copy(self, name: str, value: Tensor) -> Tensor:
-        return value.to(self.tensors[name], copy=True)
+        own = self.tensors[name]
+        if not own.requires_grad and (value.device, value.dtype) == (own.device, own.dtype):
+            with contextlib.suppress(RuntimeError):  # not all memory allows it
+                return torch._lazy_clone(value)  # which copies a frozen encoder only if the model writes to it
+        return value.to(own, copy=True)
 
     def is_trained(self, name: str, value: Tensor) -> bool:
         return self.tensors[name].requires_grad
@@ -134,6 +144,53 @@ class ModuleRunner(Runner):
             output = feeds.call(self.model, inputs)
             self._after = self._attributes()
             return transform(output)
+
+    def try_replay(self, shared: Values, stacked: Values, inputs: object) -> None:
+        drawn = {id(self.tensors[name]) for name in stacked}
+        if all(id(each) in drawn for each in self.tensors.values() if isinstance(each, nn.Parameter)):
+            return  # there is no frozen part to save
+        if any(hasattr(part, "_orig_mod") or isinstance(part, torch.jit.ScriptModule) for part in self._parts):
+            return
+        with contextlib.suppress(Exception):  # the plain way shows the error
+            tape, trust = self._tape(shared, stacked, inputs)
+            if tape is not None and trust:
+                size = tape.made + sum(value[0].numel() for value in stacked.values())
+                self.together, self.replays = draws_at_once(size), True
+
+    def _tape(self, shared: Values, stacked: Values, inputs: object) -> tuple[ForwardTape | None, Trust]:
+        """It serves until the inputs or the shared values change."""
+        sources = [inputs, *shared.values()]
+        if list(map(id, sources)) != list(map(id, self._taped[2])):
+            first = {name: value[0].clone() for name, value in stacked.items()}
+            tape = self._recorded(shared, first, inputs)[1]
+            trust = Trust.NEVER if tape is None or tape.is_seen else self._trust_in(tape, shared, stacked, inputs)
+            self._taped = tape, trust, sources
+        return self._taped[:2]
+
+    def _recorded(self, shared: Values, drawn: Values, inputs: object) -> tuple[Any, ForwardTape | None]:
+        def call() -> object:
+            return self.one(shared | drawn, inputs)
+
+        return record(call, drawn)
+
+    def _trust_in(self, tape: ForwardTape, shared: Values, stacked: Values, inputs: object) -> Trust:
+        known, key = _trusted.setdefault(self.model, {}), (tape.signature, *stacked)
+        if key not in known:
+            # Not a later draw, which a rejected step leaves equal to the first.
+            other = {name: value[0] * 1.25 + 0.01 for name, value in stacked.items()}
+            known[key] = tape.trust(other, self._recorded(shared, other, inputs)[0])
+        return known[key]
+
+    def many(self, shared: Values, stacked: Values, inputs: object) -> Any:
+        if not self.replays:
+            return super().many(shared, stacked, inputs)
+        tape, trust = self._tape(shared, stacked, inputs)
+        count = len(next(iter(stacked.values())))
+        if tape is not None and trust is Trust.TOGETHER and count > 1:
+            return tape.replay_many(stacked)
+        each = ({name: value[index] for name, value in stacked.items()} for index in range(count))
+        outputs = [tape.replay(drawn) if tape and trust else self.one(shared | drawn, inputs) for drawn in each]
+        return tree_map(lambda *leaves: torch.stack(leaves), *outputs)
 
     def transformed(self, outputs: object, count: int, transform: Transform) -> list[object] | None:
         """With no tensors in the model, so that a transform which runs it fails, and cannot use the live weights."""

@@ -1,5 +1,6 @@
 """A model's outputs under every draw, and their mean and spread."""
 
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -8,17 +9,20 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 from tqdm.auto import tqdm
 
-from ..common.precision import widest
 from . import feeds
 from .module_runner import ModuleRunner
-from .runner import FunctionRunner, Runner, Values, unchanged
+from .moments import Moments
+from .runner import FunctionRunner, Runner, unchanged
 from .samples import DrawBlock, each_block, size_of, with_draws
+from .tape import Values
 from .verdict import Witness
 
 Predictor = nn.Module | Callable[[Values, Any], object]
 Transform = Callable[..., Tensor]
 # Seconds of work before a progress bar shows.
 _QUIET = 3.0
+# Calls take turns, since each puts its draws into the model, and two models may share a part.
+_TURN = threading.RLock()
 
 
 class _Outputs(NamedTuple):
@@ -49,8 +53,8 @@ class _Job:
         else:
             self._runner, self._names = FunctionRunner(model, inputs), list(self.samples)
         if update_bn is not None:
-            self._runner.together = 1
-        self._needs_gradients = False
+            self._runner.one_at_a_time()
+        self._needs_gradients = self._has_tried_replay = False
         # By name: a tensor of the draws that stands still, the chain, and its copy for the model.
         self._still: dict[str, tuple[Tensor, int, Tensor]] = {}
         # By chain and draw, so that all batches get the same.
@@ -60,7 +64,7 @@ class _Job:
         """Batches are outermost, since a second pass over a shuffled loader would give other ones."""
         (chains, draws), batches = size_of(self.samples), feeds.count(self._inputs)
         bar = tqdm(total=batches and batches * chains * draws, desc="predict", delay=_QUIET, leave=False)
-        witness = Witness(chains, draws, batches)
+        witness = Witness(self.samples, batches)
         with torch.no_grad(), self._runner, bar:
             found = [
                 reduce(self._outputs(batch, bar, witness)) for batch in feeds.batches(self._inputs, self._runner.device)
@@ -89,15 +93,20 @@ class _Job:
         runner, left = self._runner, block.draws.stop - first
         count = min(runner.together or 1, left)
         shared, stacked = self._copies(block, chain, first, count)
+        if runner.together is None and stacked and not self._has_tried_replay:
+            self._has_tried_replay = True
+            runner.try_replay(shared, stacked, batch)
         if runner.together is None and stacked and left > 8:
             runner.try_together(shared, stacked, batch)
-        if count > 1 and stacked:
+        if runner.together and count < min(runner.together, left):
+            return self._some(block, chain, first, batch)
+        if (count > 1 or runner.replays) and stacked:
             found = runner.many(shared, stacked, batch)
             if self._transform is None:
                 return _tensor(found)
             if (outputs := runner.transformed(found, count, self._transform)) is not None:
                 return torch.stack(list(map(_tensor, outputs)))
-            runner.together = 1
+            runner.one_at_a_time()
             return self._some(block, chain, first, batch)
         values = shared | {name: value[0] for name, value in stacked.items()}
         try:
@@ -106,7 +115,8 @@ class _Job:
             if self._needs_gradients or "require grad" not in str(error):
                 raise
         # It takes derivatives on its way, as a physics-informed network does.
-        self._needs_gradients, runner.together = True, 1
+        self._needs_gradients = True
+        runner.one_at_a_time()
         return self._some(block, chain, first, batch)
 
     def _copies(self, block: DrawBlock, chain: int, first: int, count: int) -> tuple[Values, Values]:
@@ -143,21 +153,11 @@ def _tensor(output: object) -> Tensor:
 
 
 def _moments(outputs: Iterator[_Outputs]) -> tuple[Tensor, Tensor]:
-    """Merged around their means, since a sum of squares would lose a small spread around a large mean."""
-    count = 0
+    moments = Moments()
     for _, _, values in outputs:
-        wide = values.to(widest(values.device))
-        own = wide.mean(0)
-        if not count:
-            mean, squares = own, torch.zeros_like(own)
-        change, share = own - mean, len(wide) / (count + len(wide))
-        mean, squares = (
-            mean + change * share,
-            squares + (wide - own).square_().sum(0) + change.square() * (count * share),
-        )
-        count += len(wide)
+        moments.add(values)
     dtype = torch.promote_types(values.dtype, torch.float32)
-    return mean.to(dtype), (squares / count).sqrt().to(dtype)
+    return moments.mean.to(dtype), moments.variance.sqrt().to(dtype)
 
 
 def predict(
@@ -170,7 +170,8 @@ def predict(
 ) -> tuple[Tensor, Tensor]:
     """The mean and standard deviation, over all draws, of `transform(model(inputs))` in eval mode.
 
-    The model is left as it was. From 20 draws in a chain on, it warns if the run was too short for these outputs.
+    The model is left as it was, and calls from several threads take turns. From 20 draws in a chain on, it warns once
+    if the run was too short for these outputs.
 
     Args:
         model: A module, or a `function(values, inputs)` of one draw's dict, which gets `inputs` as they are.
@@ -179,7 +180,8 @@ def predict(
         transform: It sees one draw's output at a time. If it runs the model, that has the same draw.
         update_bn: Training inputs, in one of those forms. Each draw's BatchNorm statistics are worked out anew on them.
     """
-    mean, std = _Job(model, samples, inputs, transform, update_bn).over_batches(_moments, 0)
+    with _TURN:
+        mean, std = _Job(model, samples, inputs, transform, update_bn).over_batches(_moments, 0)
     return mean, std
 
 
@@ -192,7 +194,6 @@ def predict_draws(
     update_bn: object = None,
 ) -> Tensor:
     """The outputs that `predict` averages, as a CPU tensor of shape `(chain, draw, ...)`. It warns alike."""
-    job = _Job(model, samples, inputs, transform, update_bn)
 
     def gathered(outputs: Iterator[_Outputs]) -> tuple[Tensor]:
         for index, (chain, first, values) in enumerate(outputs):
@@ -201,4 +202,6 @@ def predict_draws(
             found[chain, first : first + len(values)] = values
         return (found,)
 
-    return job.over_batches(gathered, 2)[0]
+    with _TURN:
+        job = _Job(model, samples, inputs, transform, update_bn)
+        return job.over_batches(gathered, 2)[0]

@@ -11,11 +11,9 @@ from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
 from ..common.work_count import WorkCount
+from .tape import Values, draws_at_once
 
-Values = dict[str, Tensor]
 Transform = Callable[..., object]
-# Draws run together while their activations stay in the cache.
-_MOST_VALUES, _FEWEST_DRAWS, _MOST_DRAWS = 2**21, 4, 256
 
 
 def unchanged(output: object) -> object:
@@ -29,6 +27,8 @@ class Runner(ABC):
     device: torch.device | None = None
     # How many draws run together, once that has been tried.
     together: int | None = None
+    # Whether `many` repeats only what follows from the draws, and so pays even for one.
+    replays = False
 
     def __enter__(self) -> Self:
         return self
@@ -59,6 +59,12 @@ class Runner(ABC):
         """Whether anything but its output is left of the last call, which would then be of many draws."""
         return False
 
+    def try_replay(self, shared: Values, stacked: Values, inputs: object) -> None:  # noqa: B027
+        """Set `replays` and `together`, if a trial shows that it can."""
+
+    def one_at_a_time(self) -> None:
+        self.together, self.replays = 1, False
+
     def try_together(self, shared: Values, stacked: Values, inputs: object) -> None:
         """Set `together`, from a trial on the first of these draws."""
         self.together = 1
@@ -67,9 +73,8 @@ class Runner(ABC):
         with contextlib.suppress(Exception), warnings.catch_warnings(action="error"):  # vmap has no error class
             with WorkCount() as work:
                 expected = self.one(shared | {name: value[0].clone() for name, value in stacked.items()}, inputs)
-            size = work.made + sum(value[0].numel() for value in stacked.values())
-            count = min(_MOST_VALUES // max(size, 1), _MOST_DRAWS)
-            if count >= _FEWEST_DRAWS and not self._shows_each_call():
+            count = draws_at_once(work.made + sum(value[0].numel() for value in stacked.values()))
+            if count > 1 and not self._shows_each_call():
                 found = self.many(shared, {name: value[:1].clone() for name, value in stacked.items()}, inputs)
                 torch.testing.assert_close(
                     [leaf[0] for leaf in tree_leaves(found)], tree_leaves(expected), rtol=1e-3, atol=1e-4

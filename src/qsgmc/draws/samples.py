@@ -132,7 +132,7 @@ class Samples(Mapping[str, Tensor]):
             return self._sliced(*name)
         if name not in self:
             raise KeyError(f"there are no draws of {name!r}; the names are {layout.some_of(list(map(repr, self)))}")
-        key, count = DRAWS + name, self._size[1]
+        key, count = f"{DRAWS}{name}", self._size[1]
         if count * layout.sizes_of({key: self._layout[key]})[key] > _MOST_COPIES and self._is_still(key):
             return (value := self._read(key, 0, 1)).expand(-1, count, *value.shape[2:])
         return self._read(key)

@@ -35,7 +35,7 @@ class Trust(enum.IntEnum):
 
 
 @dataclass(frozen=True)
-class _Slot:
+class _Placeholder:
     """The place of a tensor during a replay."""
 
     number: int
@@ -51,7 +51,7 @@ class _Step(NamedTuple):
 
 
 @dataclass
-class Tape:
+class ForwardTape:
     """`features` are what it reads of the frozen part's work. `made` counts the values that one replay makes."""
 
     weights: dict[str, int]
@@ -61,6 +61,12 @@ class Tape:
     outputs: list[Any]
     structure: TreeSpec
     made: int
+    results: list[weakref.ref[Tensor]]
+
+    @property
+    def is_seen(self) -> bool:
+        """Once the call's output is dropped: whether a hook or a cache has kept something that a replay would not."""
+        return any(result() is not None for result in self.results)
 
     @property
     def signature(self) -> tuple[object, ...]:
@@ -73,7 +79,7 @@ class Tape:
         slots.update(zip(self.feature_slots, self.features if features is None else features, strict=True))
 
         def filled(part: Any) -> Any:
-            return slots[part.number] if isinstance(part, _Slot) else part
+            return slots[part.number] if isinstance(part, _Placeholder) else part
 
         for step in self.steps:
             result = step.function(*_mapped(filled, step.args), **_mapped(filled, step.kwargs))
@@ -89,7 +95,8 @@ class Tape:
     def trust(self, values: Values, expected: object) -> Trust:
         """From a trial. `expected` is what the model itself gives under `values`, which are not the recorded weights.
 
-        That finds what a recording cannot see, such as compiled code and random numbers.
+        That finds what a recording cannot see, such as compiled code and random numbers. It should come from `record`
+        too, under which some layers take another path.
         """
         found = Trust.NEVER
         with contextlib.suppress(Exception), warnings.catch_warnings(action="error"):  # vmap has no error class
@@ -112,10 +119,10 @@ def _assert_alike(found: object, expected: object, slack: float = 4) -> None:
             torch.testing.assert_close(one, other)
 
 
-def record(call: Callable[[], Any], weights: Mapping[str, Tensor]) -> tuple[Any, Tape | None]:
+def record(call: Callable[[], Any], weights: Mapping[str, Tensor]) -> tuple[Any, ForwardTape | None]:
     """The output of `call`, which uses `weights`; and its tape, unless other weights might take other steps."""
     versions = _versions(weights.values())
-    with _Recorder(weights) as recorder:
+    with _Listener(weights) as recorder:
         output = call()
     return output, recorder.tape(output) if versions == _versions(weights.values()) else None
 
@@ -143,7 +150,7 @@ def _modes() -> tuple[bool, ...]:
     return torch.is_grad_enabled(), torch.is_autocast_enabled("cpu"), torch.is_autocast_enabled("cuda")
 
 
-class _Recorder(TorchFunctionMode):
+class _Listener(TorchFunctionMode):
     """It sees only its own thread's calls. A tensor is `drawn` if it follows from the weights."""
 
     def __init__(self, weights: Mapping[str, Tensor]) -> None:
@@ -202,15 +209,15 @@ class _Recorder(TorchFunctionMode):
             # An index or a mask may give each draw's tensors other shapes.
             self._is_spoilt |= not part.is_floating_point()
             self._last_reads[slot := self._drawn[id(part)][1]] = len(self._steps)
-            return _Slot(slot)
+            return _Placeholder(slot)
         if isinstance(part, nn.Parameter):
             return part
         if (entry := self._copied.get(id(part))) is None or entry[0]() is not part:
             # A copy, since the model may write to it later, and a view would keep the whole of its base.
             self._features[self._new_slot(self._copied, part)] = part.detach().clone()
-        return _Slot(self._copied[id(part)][1])
+        return _Placeholder(self._copied[id(part)][1])
 
-    def tape(self, output: object) -> Tape | None:
+    def tape(self, output: object) -> ForwardTape | None:
         leaves, structure = tree_flatten(output)
         outputs = list(map(self._slot_of, leaves))
         if self._is_spoilt or not all(isinstance(leaf, Tensor) for leaf in leaves):
@@ -219,4 +226,5 @@ class _Recorder(TorchFunctionMode):
             if index < len(self._steps):
                 self._steps[index].spent.append(slot)
         slots, features = list(self._features), list(self._features.values())
-        return Tape(self._weights, slots, features, self._steps, outputs, structure, self._made)
+        results = [tensor for tensor, slot in self._drawn.values() if slot > len(self._weights)]
+        return ForwardTape(self._weights, slots, features, self._steps, outputs, structure, self._made, results)

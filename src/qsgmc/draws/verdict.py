@@ -5,6 +5,8 @@ many that hardly vary, such as the probabilities of unlikely classes.
 """
 
 import math
+import weakref
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +15,10 @@ from torch import Tensor
 
 from ..common import noise
 from ..common.checks import warn
+from .chunks import LooseChunk
 from .diagnostics import FEWEST_JUDGED, ess_of_means
+from .file_chunks import FileChunk
+from .samples import Samples, newest_chunk, size_of
 
 # With fewer independent draws, a mean is off by over a third of an sd, and an sd by over a fifth.
 LEAST_ESS = 10.0
@@ -24,6 +29,10 @@ MOST_R_HAT = 1.25
 MOST_SHIFT, MOST_GROWTH = 0.3, 0.2
 # The most outputs that are judged, and the most numbers that are kept of them.
 _MOST_OUTPUTS, _MOST_NUMBERS = 512, 2**20
+# A run that has passed is judged again only on so many times the outputs, since each verdict may be a false alarm.
+_MORE_OUTPUTS = 8
+# By a run's identity: the most outputs that it has passed on, or infinity once it has been warned of.
+_judged: weakref.WeakKeyDictionary[object, dict[Hashable, float]] = weakref.WeakKeyDictionary()
 
 
 class Evidence(NamedTuple):
@@ -36,8 +45,10 @@ class Evidence(NamedTuple):
 class Witness:
     """Keeps all draws of some outputs of each batch. `batches` is their number, if that is known."""
 
-    def __init__(self, chains: int, draws: int, batches: int | None) -> None:
-        self._shape = chains, draws
+    def __init__(self, samples: Samples, batches: int | None) -> None:
+        self._shape = chains, draws = size_of(samples)
+        owner, self._run = _identity(samples)
+        self._judged = _judged.setdefault(owner, {})
         self._room = min(_MOST_OUTPUTS, max(_MOST_NUMBERS // (chains * draws), 16)) if draws >= FEWEST_JUDGED else 0
         self._for_each_batch = max(self._room // (batches or 16), 1)
         self._kept: list[Tensor] = []
@@ -61,9 +72,23 @@ class Witness:
             self._room -= count
 
     def judge(self) -> None:
-        evidence = weigh(torch.cat([kept.cpu().double() for kept in self._kept], 2)) if self._kept else None
-        if evidence is not None and (message := complaint(evidence, self._shape[0])):
-            warn(message)
+        count = sum(kept.shape[2] for kept in self._kept)
+        if count <= _MORE_OUTPUTS * self._judged.get(self._run, 0):
+            return
+        if (evidence := weigh(torch.cat([kept.cpu().double() for kept in self._kept], 2))) is not None:
+            message = complaint(evidence, self._shape[0])
+            self._judged[self._run] = math.inf if message else count
+            if message:
+                warn(message)
+
+
+def _identity(samples: Samples) -> tuple[object, Hashable]:
+    """An object that lives as long as the run, and a key. Each look at a collector or a dict gives the same."""
+    chunk = newest_chunk(samples)
+    if isinstance(chunk, FileChunk):
+        return FileChunk, (chunk.path, chunk.path.stat().st_mtime_ns, size_of(samples))
+    tensors = list((chunk.draws[-1] if isinstance(chunk, LooseChunk) else chunk.tensors).values())
+    return tensors[-1].untyped_storage(), (*(tensor.data_ptr() for tensor in tensors), size_of(samples))
 
 
 @np.errstate(all="ignore")

@@ -125,7 +125,7 @@ def _bounds(support: Constraint) -> Iterator[Tensor]:
                 yield part
 
 
-class _Posterior:
+class _PyroTarget:
     """The model as a density over named values."""
 
     def __init__(self, model: Callable[[], object], first: _Replay) -> None:
@@ -186,7 +186,7 @@ def sample(model: Callable[..., object], *args: object, **options: Any) -> Sampl
     with torch.inference_mode(False), torch.enable_grad(), torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(start_seed)
         runs = [_first_run(model, each) for each in given]
-        posterior = _Posterior(model, runs[0])
+        posterior = _PyroTarget(model, runs[0])
         starts = [posterior.start_of(run) for run in runs]
 
     def derive(values: Values) -> Values:
