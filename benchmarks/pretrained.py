@@ -15,6 +15,7 @@ from torch import nn
 import qsgmc
 from qsgmc.draws import state_file
 
+from . import from_scratch, serving
 from . import pretrained_methods as methods
 from .harness import Bench
 from .pretrained_cases import KINDS, Case, Settings
@@ -96,9 +97,14 @@ class Runs:
         def scaled(models: list[nn.Module]) -> Predictor:
             return methods.mixture(methods.networks(models), self.case.validation)
 
+        def laplace(setting: Settings, models: list[nn.Module]) -> Predictor:
+            return methods.laplace(self.case, models[0], setting)
+
         def fitted(models: list[nn.Module]) -> Predictor:
             case, options = self.case, self.choices.get("fit", {})
-            return methods.served(qsgmc.fit(models[0], case.train, "classification", validation=case.validation, **options))
+            return methods.served(
+                qsgmc.fit(models[0], case.train, "classification", validation=case.validation, **options)
+            )
 
         found = {
             "trained": method("trained", 1, lambda models: methods.mixture(methods.networks(models), None)),
@@ -106,7 +112,7 @@ class Runs:
         }
         for tuned in (False, True) if "laplace" in self.choices else ():
             setting = {"kind": self.choices["laplace"], "tuned": tuned}
-            build = lambda models, setting=setting: methods.laplace(self.case, models[0], setting)
+            build = functools.partial(laplace, setting)
             found[f"laplace-torch, {'validation' if tuned else 'evidence'}"] = method(setting, 1, build)
         if "IVON" in self.choices:
             found["IVON"] = lambda seed: self._scored(
@@ -139,8 +145,6 @@ def compare(bench: Bench, name: str, axes: Any) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    from . import from_scratch, serving
-
     bench = Bench("pretrained", __doc__, argv)
     try:
         serving.compare(bench)

@@ -127,7 +127,9 @@ def image_head(spec: Settings, folder: Path) -> Case:
 
     (train, test), digits = data.load("fashion-mnist", None), data.load("mnist", folder)[1]
     sizes = spec["sizes"]
-    rows = zip((train, train, test, digits), (slice(sizes[0]), slice(-sizes[1], None), *map(slice, sizes[2:])), strict=True)
+    rows = zip(
+        (train, train, test, digits), (slice(sizes[0]), slice(-sizes[1], None), *map(slice, sizes[2:])), strict=True
+    )
     parts = [(torch.cat(list(map(features, part.images[some].split(100)))), part.labels[some]) for part, some in rows]
     return _head_case(parts, spec["batch_size"])
 

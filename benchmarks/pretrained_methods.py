@@ -26,7 +26,9 @@ def batches(loader: DataLoader) -> Iterator[tuple[Inputs, Tensor]]:
     """The labels come flat. That of a token is the next token."""
     for batch in loader:
         if isinstance(batch, Mapping):
-            labels = batch["labels"] if batch["labels"].ndim == 1 else F.pad(batch["labels"][:, 1:], (0, 1), value=IGNORED)
+            labels = (
+                batch["labels"] if batch["labels"].ndim == 1 else F.pad(batch["labels"][:, 1:], (0, 1), value=IGNORED)
+            )
             yield {key: value for key, value in batch.items() if key != "labels"}, labels.flatten()
         else:
             yield batch[0], batch[1]
@@ -71,7 +73,9 @@ def _train(case: Case, model: nn.Module, optimizer: Any, epochs: int, around: Ca
 
 def adamw(case: Case, setting: Settings) -> nn.Module:
     model = case.model()
-    optimizer = torch.optim.AdamW(_groups(model, setting), setting["lr"], weight_decay=setting.get("weight_decay", 0.01))
+    optimizer = torch.optim.AdamW(
+        _groups(model, setting), setting["lr"], weight_decay=setting.get("weight_decay", 0.01)
+    )
     _train(case, model, optimizer, setting["epochs"], torch.enable_grad)
     return model
 
@@ -122,7 +126,9 @@ def ivon(case: Case, setting: Settings) -> Predictor:
 
     def members(inputs: Inputs) -> Iterator[Tensor]:
         for weights in drawn:
-            yield logits_of(lambda *args, w=weights, **kwargs: torch.func.functional_call(model, w, args, kwargs), inputs)
+            yield logits_of(
+                lambda *args, w=weights, **kwargs: torch.func.functional_call(model, w, args, kwargs), inputs
+            )
 
     return mixture(members, case.validation)
 
@@ -167,7 +173,9 @@ def served(posterior: qsgmc.Posterior) -> Predictor:
 
 
 @torch.no_grad()
-def scores(predict: Predictor, known: DataLoader, unfamiliar: DataLoader | None = None, bins: int = 10) -> dict[str, Any]:
+def scores(
+    predict: Predictor, known: DataLoader, unfamiliar: DataLoader | None = None, bins: int = 10
+) -> dict[str, Any]:
     """An AUROC is the chance that an unfamiliar input gets a higher score than a known one."""
     parts, doubts = [], []
     for inputs, labels in batches(known):
@@ -179,7 +187,9 @@ def scores(predict: Predictor, known: DataLoader, unfamiliar: DataLoader | None 
     nll, is_right, confidence = torch.cat(parts, 1).double()
     found: dict[str, Any] = {"NLL": nll.mean().item(), "accuracy": is_right.mean().item()}
     places = (confidence * bins).long().clamp_max(bins - 1)
-    reliability = [[each[places == place].mean().item() for each in (confidence, is_right)] for place in places.unique()]
+    reliability = [
+        [each[places == place].mean().item() for each in (confidence, is_right)] for place in places.unique()
+    ]
     gaps = torch.tensor(reliability).diff()[:, 0].abs()
     found["ECE"] = (gaps * places.unique(return_counts=True)[1]).sum().item() / len(places)
     strange = [predict(inputs)[1] for inputs, _ in batches(unfamiliar)] if unfamiliar else []

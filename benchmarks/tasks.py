@@ -44,18 +44,18 @@ class Task:
         return self.train[1].numel()
 
 
-def _mean_and_sd(outputs: Tensor) -> tuple[Tensor, Tensor]:
+def mean_and_sd(outputs: Tensor) -> tuple[Tensor, Tensor]:
     return outputs[..., 0], F.softplus(outputs[..., 1]) + LEAST_SD
 
 
 def gaussian_loss(outputs: Tensor, targets: Tensor) -> Tensor:
-    mean, sd = _mean_and_sd(outputs)
+    mean, sd = mean_and_sd(outputs)
     return (sd.log() + ((targets - mean) / sd).square() / 2).mean() + math.log(2 * math.pi) / 2
 
 
 def gaussian_scores(outputs: Tensor, targets: Tensor) -> dict[str, float]:
     """LPPD is the mean log of the mixture's density. NLL scores one Gaussian with the mixture's mean and variance."""
-    mean, sd = _mean_and_sd(outputs.double())
+    mean, sd = mean_and_sd(outputs.double())
     each = torch.distributions.Normal(mean, sd, validate_args=False).log_prob(targets)
     variance = mean.var(0, correction=0) + sd.square().mean(0)
     whole = torch.distributions.Normal(mean.mean(0), variance.sqrt(), validate_args=False)

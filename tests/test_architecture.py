@@ -23,6 +23,7 @@ LAYERS = [
     "hamiltonian",
     "samplers",
     "draws",
+    "fitting",
     "inference",
     "pruning",
     "integrations",

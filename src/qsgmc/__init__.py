@@ -50,4 +50,6 @@ __all__ = [
     "schedules",
 ]
 
+__version__ = "0.3.0"
+
 _legacy.register()

@@ -4,13 +4,13 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
 import torch
 from tqdm.auto import tqdm
 
+from . import __version__
 from .common.checks import first_sentence
 from .pruning.command import job, report
 from .pruning.command.config import SAMPLERS, Config, from_table, read_config
@@ -30,7 +30,7 @@ class _Parser(argparse.ArgumentParser):
 
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="qsgmc", description="MCMC samplers that are PyTorch optimizers.", allow_abbrev=False)
-    parser.add_argument("--version", action="version", version=version("qsgmc"))
+    parser.add_argument("--version", action="version", version=__version__)
     about = "train a 784-200-10 network, or LeNet-5, under an l-1/2 prior, prune it, and sample what survives"
     prune = parser.add_subparsers(dest="command", required=True).add_parser(
         "prune", help=about, description=about, allow_abbrev=False

@@ -46,7 +46,7 @@ class Held(NamedTuple):
 
 def best_calibration(batches: list[Held], noise: Tensor | None, total: Callable[[Tensor], Tensor]) -> Calibration:
     """That of the lowest NLL. `total` sums over the ranks, which then agree."""
-    batches = [Held(*tree_map(_finite, batch[:2]), batch.nll) for batch in batches]
+    batches = [Held(tree_map(_finite, centre), tree_map(_finite, draws), nll) for centre, draws, nll in batches]
     means = [tree_map(lambda draws: draws.mean(0), batch.draws) for batch in batches]
     usual = torch.tensor(_STARTS[0], dtype=torch.float64, device="cpu")
 

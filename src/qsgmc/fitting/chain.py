@@ -13,18 +13,20 @@ from ..common.checks import SamplerWarning, first_sentence
 from ..draws import verdict
 from ..draws.collector import SampleCollector
 from ..draws.diagnostics import FEWEST_JUDGED
+from ..draws.samples import Samples
 from ..priors import Prior
 from ..samplers.sgmcmc import QSGNHT
 from . import ranks
 from .energy import Energy, rms
 from .layers import Layer
+from .likelihoods import NOISE
 from .recipes import Recipe
 
 # Of the probe's observations, at most so many are judged.
 _MOST_JUDGED = 512
 
 
-class Task(NamedTuple):
+class FitSetup(NamedTuple):
     """What all chains of a fit share. `draws` and `max_steps` are for each."""
 
     energy: Energy
@@ -44,11 +46,12 @@ class Verdict(NamedTuple):
 
 
 @dataclass
-class Place:
+class Position:
     """Where a chain stands. A try is one sampler's life; `step` counts its steps, and `spent` those of earlier ones."""
 
     seed: int
     warmup: int
+    draws: int
     thin: int
     travelled: list[float]
     round_start: int
@@ -58,14 +61,21 @@ class Place:
     watched: list[Tensor] = field(default_factory=list)
     said: list[str] = field(default_factory=list)
 
+    @property
+    def length(self) -> int:
+        """Of this round."""
+        return self.draws * self.thin
+
 
 class Chain:
     """`number` counts from 0. Later chains start from the fresh layers' values in another order."""
 
-    def __init__(self, task: Task, number: int, seed: int, state: dict[str, Any] | None = None) -> None:
-        self._task, self._number, recipe = task, number, task.recipe
-        first = Place(seed, recipe.warmup, recipe.steps // task.draws, [0.0] * len(task.layers), recipe.warmup)
-        self.place = first if state is None else Place(**state["place"])
+    def __init__(self, setup: FitSetup, number: int, seed: int, state: dict[str, Any] | None = None) -> None:
+        self._setup, self._number, recipe = setup, number, setup.recipe
+        first = Position(
+            seed, recipe.warmup, *_spread(setup.draws, recipe.steps), [0.0] * len(setup.layers), recipe.warmup
+        )
+        self.position = first if state is None else Position(**state["position"])
         self._begin_try()
         if state is not None:
             self._put(state["weights"])
@@ -75,48 +85,50 @@ class Chain:
 
     def state_dict(self) -> dict[str, Any]:
         return {
-            "place": vars(self.place),
-            "weights": self._task.energy.sampled,
+            "position": vars(self.position),
+            "weights": {name: each.detach().clone() for name, each in self._setup.energy.sampled.items()},
             "sampler": self._sampler.state_dict(),
             "collector": self.collector.state_dict(),
         }
 
     @torch.no_grad()
     def _put(self, values: dict[str, Tensor]) -> None:
-        for name, tensor in self._task.energy.sampled.items():
+        for name, tensor in self._setup.energy.sampled.items():
             tensor.copy_(values[name]) if name in values else tensor.zero_()
 
     def _begin_try(self) -> None:
-        (energy, layers, recipe, prior, *_), place = self._task, self.place
-        self._put(energy.start | (_reordered(energy, layers, place.seed) if self._number else {}))
+        (energy, layers, recipe, prior, *_), position = self._setup, self.position
+        self._put(energy.start | (_reordered(energy, layers, position.seed) if self._number else {}))
         self._sampler = QSGNHT(
-            recipe.groups(energy, layers, prior, place.travelled),
+            recipe.groups(energy, layers, prior, position.travelled),
             num_data=energy.observations,
             temperature=recipe.temperature,
-            warmup=place.warmup,
-            seed=noise.mix(place.seed, place.spent),
+            warmup=position.warmup,
+            seed=noise.mix(position.seed, position.spent),
             process_group=energy.ranks.group,
         )
-        self._pieces = energy.examples.stream(noise.mix(place.seed, ranks.number(energy.ranks)), place.step)
-        self._collect(burn_in=place.warmup)
+        self._pieces = energy.examples.stream(noise.mix(position.seed, ranks.number(energy.ranks)), position.step)
+        self._collect(burn_in=position.warmup)
 
     def _collect(self, burn_in: int) -> None:
         if hasattr(self, "collector"):
             self.collector.close()
-        sampled = self._task.energy.sampled
-        self.collector: SampleCollector = SampleCollector(self._sampler, sampled, burn_in=burn_in, thin=self.place.thin)
+        sampled = self._setup.energy.sampled
+        self.collector: SampleCollector = SampleCollector(
+            self._sampler, sampled, burn_in=burn_in, thin=self.position.thin
+        )
 
     @property
     def steps(self) -> int:
-        return self.place.spent + self.place.step
+        return self.position.spent + self.position.step
 
     @property
     def steps_left(self) -> int:
         """In this round."""
-        return self.place.round_start + self._task.draws * self.place.thin - self.place.step
+        return self.position.round_start + self.position.length - self.position.step
 
     def step(self) -> None:
-        energy, place = self._task.energy, self.place
+        energy, position = self._setup.energy, self.position
         energy.backward(next(self._pieces))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", SamplerWarning)
@@ -124,45 +136,69 @@ class Chain:
         for each in caught:
             if each.category is not SamplerWarning:
                 warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
-            elif self._task.prior is not None:  # only then are the draws said to be of a posterior
-                place.said.append(first_sentence(each.message))  # type: ignore[arg-type]
-        place.step += 1
+            elif self._setup.prior is not None:  # only then are the draws said to be of a posterior
+                position.said.append(first_sentence(each.message))  # type: ignore[arg-type]
+        position.step += 1
         # With few draws, the probe is watched between them too.
-        gap = max(min(place.thin, self._task.draws * place.thin // FEWEST_JUDGED), 1)
-        if place.step > place.round_start and not (place.step - place.round_start) % gap:
+        gap = max(min(position.thin, position.length // FEWEST_JUDGED), 1)
+        if position.step > position.round_start and not (position.step - position.round_start) % gap:
             nll = energy.probe_nll()
-            place.watched.append(nll[:: math.ceil(len(nll) / _MOST_JUDGED)].clone())
+            position.watched.append(nll[:: math.ceil(len(nll) / _MOST_JUDGED)].clone())
 
     def verdict(self) -> Verdict:
         """Once a round is over. All ranks get the same."""
-        watched = torch.stack(self.place.watched)
+        watched = torch.stack(self.position.watched)
         evidence = verdict.weigh(watched[None]) if len(watched) >= FEWEST_JUDGED else None
         if evidence is None:
             found = [1.0, 0.0, 0.0, 0.0]
         else:
             early, late = watched.mean(1).tensor_split(2)
-            found = [evidence.ess, evidence.shift, evidence.growth, (early.mean() - late.mean() - 2 * late.std()).item()]
-        ess, shift, growth, fall = self._task.energy.mean(watched.new_tensor(found)).tolist()
+            found = [
+                evidence.ess,
+                evidence.shift,
+                evidence.growth,
+                (early.mean() - late.mean() - 2 * late.std()).item(),
+            ]
+        ess, shift, growth, fall = self._setup.energy.mean(watched.new_tensor(found)).tolist()
         return Verdict(ess, shift > verdict.MOST_SHIFT or growth > verdict.MOST_GROWTH, fall > 0)
 
     def go_on(self) -> bool:
-        """Begin another round, unless the last was good enough, or no longer one can be afforded."""
-        (ess, drifts, falls), place, task = self.verdict(), self.place, self._task
-        needed, left = task.draws / 3, task.max_steps - self.steps
-        starts_anew = falls or bool(place.said)
-        if starts_anew and left >= 2 * place.warmup + task.draws * place.thin:
-            travelled = [rms(task.energy.weights[name] - task.energy.start[name] for name in each.names) for each in task.layers]
-            warmup = 2 * place.warmup
-            self.place = Place(place.seed, warmup, place.thin, travelled, warmup, spent=self.steps)
+        """Begin another round, unless the last was good enough, or no better one can be afforded."""
+        (ess, drifts, falls), position, setup = self.verdict(), self.position, self._setup
+        needed, left, warmup = setup.draws / 3, setup.max_steps - self.steps, 2 * position.warmup
+        if (falls or position.said) and left >= warmup + position.length:
+            self.position = Position(
+                position.seed, warmup, position.draws, position.thin, self._travelled(), warmup, spent=self.steps
+            )
             self._begin_try()
             return True
         # Half as long again as seems needed, since a short round overrates itself.
-        thin = min(math.ceil(place.thin * max(1.5 * needed / ess, 2)), left // task.draws)
-        if (ess >= needed and not drifts and not falls) or thin <= place.thin:
+        thin = math.ceil(position.length * max(1.5 * needed / ess, 2) / setup.draws)
+        draws, thin = _spread(setup.draws, min(thin * setup.draws, left))
+        if (ess >= needed and not drifts and not falls) or draws * thin <= position.length:
             return False
-        self.place = replace(place, thin=thin, round_start=place.step, watched=[])
+        self.position = replace(position, draws=draws, thin=thin, round_start=position.step, watched=[])
         self._collect(burn_in=0)
         return True
+
+    def _travelled(self) -> list[float]:
+        energy = self._setup.energy
+        return [rms(energy.weights[name] - energy.start[name] for name in each.names) for each in self._setup.layers]
+
+    def finish(self) -> Samples:
+        """The last round's draws, with all else in which they differ from the user's model."""
+        self.collector.close()
+        energy, samples = self._setup.energy, self.collector.samples
+        draws = {name: each.expand(1, self.position.draws, *each.shape) for name, each in energy.statistics.items()}
+        draws = dict(samples) | draws
+        if (noise_sd := energy.noise(draws.get(NOISE))) is not None:
+            draws[NOISE] = noise_sd
+        return Samples(draws, samples.stats)
+
+
+def _spread(draws: int, steps: int) -> tuple[int, int]:
+    """How many of them fit into so many steps, and the steps for each."""
+    return min(draws, steps), max(steps // draws, 1)
 
 
 def _reordered(energy: Energy, layers: list[Layer], seed: int) -> dict[str, Tensor]:
@@ -171,5 +207,7 @@ def _reordered(energy: Energy, layers: list[Layer], seed: int) -> dict[str, Tens
     for name in (name for layer in layers if layer.mask is None for name in layer.names):
         start = energy.start[name]
         if start.ndim > 1:
-            found[name] = start.flatten()[torch.randperm(start.numel(), generator=generator, device="cpu")].view(start.shape)
+            found[name] = start.flatten()[torch.randperm(start.numel(), generator=generator, device="cpu")].view(
+                start.shape
+            )
     return found

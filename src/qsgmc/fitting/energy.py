@@ -12,7 +12,7 @@ from ..common.precision import working
 from ..draws.feeds import Call
 from ..draws.models import plain_name, unwrap
 from . import ranks
-from .examples import Examples, Piece
+from .examples import Examples, Minibatch
 from .likelihoods import NOISE, Likelihood, Regression
 from .source import Batch, Source
 from .survey import survey
@@ -32,7 +32,9 @@ class Energy:
     A regression also samples `log_noise`, the log of the noise's sd over that of the first residuals.
     """
 
-    def __init__(self, model: nn.Module, data: object, likelihood: Likelihood, shown: Shown, validation: object) -> None:
+    def __init__(
+        self, model: nn.Module, data: object, likelihood: Likelihood, shown: Shown, validation: object
+    ) -> None:
         names = [plain_name(name) for name, each in unwrap(model).named_parameters() if each.requires_grad]
         if not names:
             raise ValueError("the model has no parameter to sample: set requires_grad on those that should vary")
@@ -77,14 +79,14 @@ class Energy:
             norm.training, norm.momentum = True, None
         for _, batch in zip(range(_NORM_BATCHES if norms else 0), source.epoch(0), strict=False):
             self.outputs(batch.inputs)
-        found = {}
+        found: dict[str, Tensor] = {}
         for name, norm in norms.items():
             norm.training = False
             found |= {plain_name(key): each for key, each in norm.named_buffers(name)}
         self.ranks.copy_first(list(found.values()))
         return found
 
-    def _probe(self) -> list[Piece]:
+    def _probe(self) -> list[Minibatch]:
         pieces, observations, rows = [], 0, 0
         for piece in self.examples.epoch(0):
             pieces.append(piece)
@@ -125,7 +127,7 @@ class Energy:
     def probe_observations(self) -> int:
         return max(sum(self.likelihood.count(piece.targets) for piece in self.probe), 1)
 
-    def backward(self, piece: Piece) -> None:
+    def backward(self, piece: Minibatch) -> None:
         """Set the gradients of the mean NLL. Each observation counts alike, whatever the size of its batch."""
         shares = ranks.size(self.ranks) if self._is_split else 1
         loss = self.nll(piece.outputs, piece.targets).sum() * (self.examples.batches * shares / self.observations)

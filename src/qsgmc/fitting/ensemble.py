@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 from ..draws.feeds import Call
 from ..draws.models import named_tensors, plain_name, tables_of
-from ..draws.tape import Tape, Trust, Values, draws_at_once, record
+from ..draws.tape import ForwardTape, Trust, Values, draws_at_once, record
 from .twin import twin_of
 
 # Gives the outputs of all draws anew, a few at a time, each with the place of its first draw.
@@ -58,20 +58,24 @@ class Ensemble(nn.Module):
             run = tape.replay if tape and trust else self._whole_model(inputs)
             for first in range(0, self.count, together):
                 if tape and together > 1:
-                    yield first, tape.replay_many({name: each[first : first + together] for name, each in draws.items()})
+                    yield (
+                        first,
+                        tape.replay_many({name: each[first : first + together] for name, each in draws.items()}),
+                    )
                 else:
                     outputs = run({name: each[first] for name, each in draws.items()})
                     yield first, tree_map(lambda leaf: leaf[None], outputs)
 
         return centre, passes
 
-    def _trust_in(self, tape: Tape, inputs: Call) -> Trust:
+    def _trust_in(self, tape: ForwardTape, inputs: Call) -> Trust:
         signature = tape.signature
         if signature not in self._trust:
             # Between the centre and a draw, since either may be the other.
             draws = self.draws
             values = {name: _between(each, draws[name][0], draws[name][-1]) for name, each in self.centre.items()}
-            self._trust[signature] = tape.trust(values, self._whole_model(inputs)(values))
+            run = self._whole_model(inputs)
+            self._trust[signature] = tape.trust(values, record(lambda: run(values), {})[0])
         return self._trust[signature]
 
     def _whole_model(self, inputs: Call) -> Callable[[Values], Any]:

@@ -16,7 +16,7 @@ from ..draws.feeds import Call
 from ..draws.tape import Values, record
 from .likelihoods import Likelihood
 from .source import Batch, Source, shuffled_batches
-from .survey import Survey, tensors_in
+from .survey import Census, tensors_in
 
 # The most bytes that are kept.
 _ROOM = 2**31
@@ -26,7 +26,7 @@ _WORTH_KEEPING = 0.8
 _VALUES_IN_A_BATCH, _FEWEST_BATCHES = 2**17, 4
 
 
-class Piece(NamedTuple):
+class Minibatch(NamedTuple):
     """A minibatch, whose outputs are `run(features)`."""
 
     run: Callable[[list[Tensor]], Any]
@@ -38,28 +38,34 @@ class Piece(NamedTuple):
         return self.run(self.features)
 
 
-class _Table(NamedTuple):
+class _AllRows(NamedTuple):
     """All rows in one piece, from which batches of any rows can be cut."""
 
-    whole: Piece
+    whole: Minibatch
     has_rows: list[bool]
 
-    def piece(self, rows: Tensor) -> Piece:
+    def piece(self, rows: Tensor) -> Minibatch:
         rows = rows.to(self.whole.targets.device)
         pairs = zip(self.whole.features, self.has_rows, strict=True)
-        return Piece(self.whole.run, [each[rows] if cut else each for each, cut in pairs], self.whole.targets[rows])
+        return Minibatch(self.whole.run, [each[rows] if cut else each for each, cut in pairs], self.whole.targets[rows])
 
 
 class Examples:
     """`run` gives the model's outputs, under `weights`. `batches` is the length of an epoch."""
 
     def __init__(
-        self, source: Source, survey: Survey, likelihood: Likelihood, run: Callable[[Call], Any], weights: Values
+        self, source: Source, survey: Census, likelihood: Likelihood, run: Callable[[Call], Any], weights: Values
     ) -> None:
-        self._source, self._survey, self._likelihood, self._run, self._weights = source, survey, likelihood, run, weights
+        self._source, self._survey, self._likelihood, self._run, self._weights = (
+            source,
+            survey,
+            likelihood,
+            run,
+            weights,
+        )
         self.batches, self._batch_size = survey.batches, math.ceil(survey.rows / survey.batches)
-        self._kept: list[Piece] = []
-        self._table: _Table | None = None
+        self._kept: list[Minibatch] = []
+        self._table: _AllRows | None = None
 
     def keep(self, batches: Iterable[Batch]) -> None:
         """Those of one epoch, if they can stand for every epoch."""
@@ -73,7 +79,7 @@ class Examples:
         if pieces and not self._join(pieces) and has_frozen_part:
             self._kept = pieces
 
-    def _plain(self, batch: Batch) -> Piece:
+    def _plain(self, batch: Batch) -> Minibatch:
         leaves, structure = tree_flatten(batch.inputs)
         others = {place: leaf for place, leaf in enumerate(leaves) if not isinstance(leaf, Tensor)}
 
@@ -83,15 +89,15 @@ class Examples:
             leaves = [others[place] if place in others else next(tensors) for place in range(structure.num_leaves)]
             return self._run(tree_unflatten(leaves, structure))
 
-        return Piece(run, tensors_in(batch.inputs), batch.targets)
+        return Minibatch(run, tensors_in(batch.inputs), batch.targets)
 
-    def _taped(self, batch: Batch) -> Piece | None:
+    def _taped(self, batch: Batch) -> Minibatch | None:
         with torch.enable_grad():  # so that the tape can tell where the model turns gradients off
             _, tape = record(lambda: self._run(batch.inputs), self._weights)
         if tape is None:
             return None
         features, tape.features = tape.features, []
-        return Piece(lambda features: tape.replay(self._weights, features), features, batch.targets)
+        return Minibatch(lambda features: tape.replay(self._weights, features), features, batch.targets)
 
     @torch.no_grad()
     def _is_worth_keeping(self, batch: Batch) -> bool:
@@ -107,7 +113,7 @@ class Examples:
             return part.read < _WORTH_KEEPING * whole.read
         return False
 
-    def _features(self, batches: Iterable[Batch]) -> list[Piece]:
+    def _features(self, batches: Iterable[Batch]) -> list[Minibatch]:
         """Empty if they would not fit."""
         pieces, size, room = [], 0, _room(next(iter(self._weights.values())).device)
         for count, batch in enumerate(batches, 1):
@@ -120,7 +126,7 @@ class Examples:
         return pieces
 
     @torch.no_grad()
-    def _join(self, pieces: list[Piece]) -> bool:
+    def _join(self, pieces: list[Minibatch]) -> bool:
         """Into one table, if the first one's `run` is right for other rows, and for another number of them."""
         with contextlib.suppress(Exception), _jittered(self._weights):
             table = _table_of(pieces)
@@ -135,25 +141,25 @@ class Examples:
             self.batches = math.ceil(self._survey.rows / self._batch_size)
         return self._table is not None
 
-    def _nll(self, piece: Piece) -> Tensor:
+    def _nll(self, piece: Minibatch) -> Tensor:
         noise = torch.ones((), device=piece.targets.device)
         return self._likelihood.nll(piece.outputs, piece.targets, noise).reshape(len(piece.targets), -1).sum(1)
 
-    def epoch(self, seed: int) -> Iterator[Piece]:
+    def epoch(self, seed: int) -> Iterator[Minibatch]:
         if self._table is not None:
             return map(self._table.piece, shuffled_batches(self._survey.rows, self._batch_size, seed))
         if self._kept:
             return (self._kept[int(place)] for place in shuffled_batches(self.batches, 1, seed))
         return map(self._plain, self._source.epoch(seed))
 
-    def stream(self, seed: int, start: int) -> Iterator[Piece]:
+    def stream(self, seed: int, start: int) -> Iterator[Minibatch]:
         """The minibatches of step `start`, and of all later ones."""
         first, skipped = divmod(start, self.batches)
         epochs = (self.epoch(noise.mix(seed, number)) for number in itertools.count(first))
         return itertools.islice(itertools.chain.from_iterable(epochs), skipped, None)
 
 
-def _table_of(pieces: list[Piece]) -> _Table:
+def _table_of(pieces: list[Minibatch]) -> _AllRows:
     """It raises an error if the shapes of their rows differ."""
     columns, has_rows = list(zip(*(piece.features for piece in pieces), strict=True)), []
     for column in columns:
@@ -163,7 +169,7 @@ def _table_of(pieces: list[Piece]) -> _Table:
             raise ValueError("a feature has no axis of rows")
         has_rows.append(fits)
     features = [torch.cat(column) if cut else column[0] for column, cut in zip(columns, has_rows, strict=True)]
-    return _Table(Piece(pieces[0].run, features, torch.cat([piece.targets for piece in pieces])), has_rows)
+    return _AllRows(Minibatch(pieces[0].run, features, torch.cat([piece.targets for piece in pieces])), has_rows)
 
 
 def _room(device: torch.device) -> int:

@@ -4,24 +4,23 @@ import contextlib
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import nn
 from tqdm.auto import tqdm
 
-from ..common.checks import boolean, integer, same, warn
+from ..common.checks import boolean, integer, warn
 from ..priors import Prior
 from ..samplers.stored_values import encode
-from . import recipes, storage
-from .chain import Task
+from . import storage
+from .chain import FitSetup
 from .checkpoint import Checkpoint
 from .energy import Energy
 from .layers import layers_of
 from .posterior import LikelihoodChoice, Posterior, likelihood_of
 from .ranks import ranks_of
-from .recipes import Recipe
-from .run import Run
+from .recipes import choose
+from .run import run_chains
 from .source import Batch
 
 # Without `max_steps`, a fit may take so many times the steps that it first plans.
@@ -61,19 +60,18 @@ def fit(
         raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
     if not isinstance(prior, Prior | None):
         raise TypeError(f"prior must be a qsgmc.priors.Prior or None, got {prior!r}")
-    chosen, draws, ranks = likelihood_of(likelihood), integer("draws", draws, 2), ranks_of(model)
-    max_steps = None if max_steps is None else integer("max_steps", max_steps, draws)
+    chosen, draws, ranks = likelihood_of(likelihood), integer("draws", draws, 1), ranks_of(model)
+    max_steps = None if max_steps is None else integer("max_steps", max_steps, 2)
     seed = None if seed is None else integer("seed", seed, 0, 2**64 - 1)
     progress = boolean("progress", progress) and ranks.is_first
     checkpoint = Checkpoint(None if directory is None else Path(directory), ranks.is_first)
-    stored = checkpoint.state or {}
 
     def shown(batches: Iterable[Batch], label: str) -> Iterable[Batch]:
         return tqdm(batches, label, unit="batch", delay=_QUIET, leave=False, disable=not progress)
 
     device = next((each.device for each in model.parameters()), torch.device("cpu"))
     if seed is None:
-        seed = stored["call"]["seed"] if stored else int(torch.randint(2**62, (), device="cpu"))
+        seed = checkpoint.call["seed"] if checkpoint.call else int(torch.randint(2**62, (), device="cpu"))
     seed = ranks.first_seed(seed, device)
     with torch.inference_mode(False), torch.enable_grad(), _own_random_numbers(seed, device):
         energy = Energy(model, data, chosen, shown, validation)
@@ -85,19 +83,19 @@ def fit(
             "data": energy.fingerprint,
             "model": storage.description(model) if directory is not None else {},
         }
-        checkpoint.check(_differences(stored["call"], call) if stored else [])
+        checkpoint.claim(call)
         layers = layers_of(energy)
-        recipe = Recipe(*stored["recipe"]) if stored else recipes.choose(energy, layers, bool(prior), draws, max_steps)
+        recipe = checkpoint.recipe = checkpoint.recipe or choose(energy, layers, prior is not None, draws, max_steps)
         budget = (max_steps or _PATIENCE * recipe.total) // recipe.chains
-        task = Task(energy, layers, recipe, prior, draws // recipe.chains, budget)
-        run = Run(task, seed, checkpoint, {"call": call, "recipe": tuple(recipe)})
-        del stored
-        samples = run.samples(progress)
-        del run, task, energy  # the sampler's state is several times the weights
+        setup = FitSetup(energy, layers, recipe, prior, draws // recipe.chains, budget)
+        samples = run_chains(setup, seed, checkpoint, progress)
+        del setup, energy, checkpoint  # which hold the features, and a sampler's state
         posterior = Posterior(model, samples, chosen)  # type: ignore[arg-type]
         if validation is not None:
             return posterior.calibrate(validation)
-    warn("fit had no validation data, so its predictions are not calibrated. Give validation=, or call calibrate later.")
+    warn(
+        "fit had no validation data, so its predictions are not calibrated. Give validation=, or call calibrate later."
+    )
     return posterior
 
 
@@ -109,9 +107,3 @@ def _own_random_numbers(seed: int, device: torch.device) -> Iterator[None]:
         if device.type == "cuda":
             torch.cuda.default_generators[device.index].manual_seed(seed)
         yield
-
-
-def _differences(stored: dict[str, Any], call: dict[str, Any]) -> list[str]:
-    words = [f"its {name} differs" for name in call if name != "model" and not same(stored[name], call[name])]
-    of_model = storage.differences(stored["model"], call["model"])
-    return [*words, f"of this model, {of_model}"] if of_model else words

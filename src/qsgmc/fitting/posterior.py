@@ -90,7 +90,9 @@ class Posterior(nn.Module):
     @torch.compiler.disable
     def forward(self, *args: Any, **kwargs: Any) -> Prediction:
         if isinstance(self._likelihood, Regression) and self._noise is None:
-            warn(f'The draws have no "{NOISE}", so std leaves out the noise. Call calibrate(validation) to estimate it.')
+            warn(
+                f'The draws have no "{NOISE}", so std leaves out the noise. Call calibrate(validation) to estimate it.'
+            )
         with torch.no_grad():
             centre, passes = self._ensemble(Call(args, kwargs))
             if ensemble.is_traced() or self._ensemble.count * ensemble.size_of(centre) <= _MOST_HELD:
@@ -152,7 +154,7 @@ class Posterior(nn.Module):
 
     def save(self, directory: str | os.PathLike[str]) -> None:
         """Write it to a new or empty folder, without the frozen weights, and without any pickle."""
-        stored = storage.Stored(
+        stored = storage.SavedPosterior(
             likelihood=self._likelihood.name,
             axis=getattr(self._likelihood, "axis", None),
             calibration=tuple(self._calibration),

@@ -10,7 +10,7 @@ from .energy import Energy
 from .layers import Layer, is_trained
 
 # A tether is so wide that draws from it, without the data, raise the loss by so many nats.
-RISE = 0.7
+RISE = 2.0
 _NARROWEST, _WIDEST, _HALVINGS = 1e-4, 30.0, 8
 # The descent's lr, over the sd of a tether, the scale of a fresh layer, and the way that an earlier try has come.
 _TETHERED_LR, _FRESH_LR, _TRAVELLED_LR = 1e-3, 0.07, 0.02
@@ -70,24 +70,25 @@ def choose(energy: Energy, layers: list[Layer], has_prior: bool, draws: int, max
     batches = round(energy.mean(torch.tensor(float(energy.examples.batches), device="cpu")).item())
     warmup = min(max(_WARMUP_EPOCHS * batches, _LEAST_WARMUP), _MOST_WARMUP)
     if has_prior:
-        recipe = Recipe("prior", 1, warmup, 0)
+        choices = [Recipe("prior", 1, warmup, _first_round(draws, warmup))]
     elif is_trained(energy):
-        recipe = Recipe("tether", 1, _TETHERED_WARMUP, 0, _width(energy, layers))
+        choices = [Recipe("tether", 1, _TETHERED_WARMUP, _first_round(draws, _TETHERED_WARMUP), _width(energy, layers))]
     else:
         # Chains from other starts make an ensemble. Pretrained layers have only one start.
         most = _MOST_CHAINS if all(layer.is_fresh for layer in layers) else 1
-        most = min(most, max((max_steps or math.inf) // (1.5 * warmup), 1))  # type: ignore[assignment]
-        recipe = Recipe("fresh", max(count for count in range(1, int(most) + 1) if not draws % count), warmup, 0)
-    each = draws // recipe.chains
-    recipe = recipe._replace(steps=each * max(_STEPS_FOR_A_DRAW, recipe.warmup // (2 * each)))
-    return recipe if max_steps is None or recipe.total <= max_steps else _shortened(recipe, each, max_steps)
+        counts = [count for count in range(most, 0, -1) if not draws % count]
+        choices = [Recipe("fresh", count, warmup, _first_round(draws // count, warmup)) for count in counts]
+    for recipe in choices:
+        if max_steps is None or recipe.total <= max_steps:
+            return recipe
+    assert max_steps is not None
+    # The sampling gives way first, since draws from a chain that has not warmed up are of no use.
+    warmup = min(recipe.warmup, max_steps * 2 // 3)
+    return recipe._replace(warmup=warmup, steps=min(recipe.steps, max_steps - warmup))
 
 
-def _shortened(recipe: Recipe, draws: int, max_steps: int) -> Recipe:
-    """The sampling gives way first, since draws from a chain that has not warmed up are of no use."""
-    budget = max_steps // recipe.chains
-    warmup = min(recipe.warmup, budget * 2 // 3, budget - draws)
-    return recipe._replace(warmup=warmup, steps=min(recipe.steps, (budget - warmup) // draws * draws))
+def _first_round(draws: int, warmup: int) -> int:
+    return draws * max(_STEPS_FOR_A_DRAW, warmup // (2 * draws))
 
 
 @torch.no_grad()

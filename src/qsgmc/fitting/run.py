@@ -1,88 +1,60 @@
 """The chains of a fit, one after another, with a progress bar and checkpoints."""
 
-from typing import Any
+from typing import NamedTuple
 
 from tqdm.auto import tqdm
 
 from ..common import noise
 from ..common.checks import warn
 from ..draws.samples import Samples
-from .chain import Chain, Task
+from .chain import Chain, FitSetup, Verdict
 from .checkpoint import Checkpoint
-from .likelihoods import NOISE
 
 # A checkpoint may be written after every so many steps.
 _CHECKPOINT_EVERY = 50
 
 
-class Run:
-    """`header` is what each checkpoint holds beside the chains. It goes on from the checkpoint's state, if any."""
+class _Ended(NamedTuple):
+    samples: Samples
+    verdict: Verdict
+    steps: int
+    said: list[str]
 
-    def __init__(self, task: Task, seed: int, checkpoint: Checkpoint, header: dict[str, Any]) -> None:
-        self._task, self._seed, self._checkpoint, self._header = task, seed, checkpoint, header
-        # Of each chain that has ended: its draws, its statistics, its verdict, its steps, and its sampler's warnings.
-        self._ended: list[dict[str, Any]] = checkpoint.state["ended"] if checkpoint.state else []
-        self._begin_chain(checkpoint.state["chain"] if checkpoint.state else None)
-        checkpoint.state = None
 
-    def _begin_chain(self, state: dict[str, Any] | None = None) -> None:
-        number = len(self._ended)
-        self._chain = Chain(self._task, number, noise.mix(self._seed, number), state)
-
-    def _state(self) -> dict[str, Any]:
-        return self._header | {"ended": self._ended, "chain": self._chain.state_dict()}
-
-    def samples(self, progress: bool) -> Samples:
-        """It warns if they fall short."""
-        with tqdm(desc="fit", unit="step", disable=not progress) as bar:
+def run_chains(setup: FitSetup, seed: int, checkpoint: Checkpoint, progress: bool) -> Samples:
+    """It goes on from the checkpoint's chains, and warns if the draws fall short."""
+    recipe, ended = setup.recipe, list[_Ended]()
+    with tqdm(desc="fit", unit="step", total=recipe.total, disable=not progress) as bar:
+        for number in range(recipe.chains):
+            chain = Chain(setup, number, noise.mix(seed, number), checkpoint.chains.get(number))
+            earlier, later = sum(each.steps for each in ended), recipe.chains - number - 1
             while True:
-                self._round(bar)
-                if self._chain.go_on():
-                    continue
-                self._ended.append(self._result())
-                if len(self._ended) == self._task.recipe.chains:
+                bar.total = earlier + chain.steps + chain.steps_left + later * (recipe.warmup + recipe.steps)
+                bar.update(earlier + chain.steps - bar.n)
+                for left in reversed(range(chain.steps_left)):
+                    chain.step()
+                    bar.update()
+                    if checkpoint.is_wanted(at_once=not left) and not (left and chain.steps % _CHECKPOINT_EVERY):
+                        checkpoint.write(number, chain.state_dict())
+                if not chain.go_on():
                     break
-                self._begin_chain()
-        del self._chain
-        if complaint := self._complaint():
-            warn(complaint)
-        return Samples.stack(Samples(each["draws"], each["stats"]) for each in self._ended)
+            ended.append(_Ended(chain.finish(), chain.verdict(), chain.steps, chain.position.said))
+    if complaint := _complaint(ended, setup.draws * recipe.chains / 3):
+        warn(complaint)
+    return Samples.stack(each.samples for each in ended)
 
-    def _round(self, bar: tqdm) -> None:
-        chain, recipe = self._chain, self._task.recipe
-        done = sum(each["steps"] for each in self._ended) + chain.steps
-        bar.total = done + chain.steps_left + (recipe.chains - len(self._ended) - 1) * (recipe.warmup + recipe.steps)
-        bar.update(done - bar.n)
-        for left in reversed(range(chain.steps_left)):
-            chain.step()
-            bar.update()
-            if not left or not chain.steps % _CHECKPOINT_EVERY:
-                self._checkpoint.write(self._state, when_due=left > 0)
 
-    def _result(self) -> dict[str, Any]:
-        chain, energy = self._chain, self._task.energy
-        samples = chain.collector.samples
-        chain.collector.close()
-        draws = dict(samples)
-        if (noise_sd := energy.noise(draws.get(NOISE))) is not None:
-            draws[NOISE] = noise_sd
-        draws |= {name: each.expand(1, self._task.draws, *each.shape) for name, each in energy.statistics.items()}
-        verdict = chain.verdict()
-        found = {"ess": verdict.ess, "drifts": verdict.drifts or verdict.falls, "said": chain.place.said}
-        return found | {"draws": draws, "stats": samples.stats, "steps": chain.steps}
-
-    def _complaint(self) -> str | None:
-        ess, steps = (sum(each[key] for each in self._ended) for key in ("ess", "steps"))
-        needed, said = self._task.draws * len(self._ended) / 3, [words for each in self._ended for words in each["said"]]
-        if ess < needed:
-            fault = f"Its predictions rest on about {max(int(ess), 1)} independent draws, where {needed:.0f} are wanted"
-        elif any(each["drifts"] for each in self._ended):
-            fault = "Its predictions were still drifting"
-        elif said:
-            fault = f"The sampler warned: {said[0]}"
-        else:
-            return None
-        return (
-            f"fit stopped after {steps} steps, with no room for a longer round. {fault}. So the uncertainty is rough. "
-            f"Give max_steps={4 * steps} or more; with the same directory, it goes on from here."
-        )
+def _complaint(ended: list[_Ended], needed: float) -> str | None:
+    ess, steps = sum(each.verdict.ess for each in ended), sum(each.steps for each in ended)
+    if ess < needed:
+        fault = f"Its predictions rest on about {max(int(ess), 1)} independent draws, where {needed:.0f} are wanted"
+    elif any(each.verdict.drifts or each.verdict.falls for each in ended):
+        fault = "Its predictions were still drifting"
+    elif said := [words for each in ended for words in each.said]:
+        fault = f"The sampler warned: {said[0]}"
+    else:
+        return None
+    return (
+        f"fit stopped after {steps} steps, with no room for a longer round. {fault}. So the uncertainty is rough. "
+        f"Give a larger max_steps, such as {max(4 * steps, 2000)}. With the same directory, it goes on from here."
+    )

@@ -47,7 +47,9 @@ class Source:
             raise TypeError(f"{name} can be read only once, but is needed many times; give a DataLoader or a list")
         if self._is_tensors:
             if len(data) < 2 or not all(isinstance(part, Tensor) and part.ndim for part in data):
-                raise TypeError(f"{name} must hold tensors of inputs and then one of targets, each with an axis of rows")
+                raise TypeError(
+                    f"{name} must hold tensors of inputs and then one of targets, each with an axis of rows"
+                )
             if len(set(map(len, data))) > 1:
                 raise ValueError(f"the tensors of {name} must have equally many rows, got {list(map(len, data))}")
         elif isinstance(data, Dataset | Tensor | Mapping | str) or not isinstance(data, Iterable):
@@ -94,12 +96,11 @@ class Source:
         """Whether each epoch has the same rows."""
         return same(self._first_rows(), self._first_rows())
 
-    def _first_rows(self) -> list[Tensor]:
-        found, rows = [], 0
+    def _first_rows(self) -> list[object]:
+        found, rows = list[object](), 0
         with contextlib.closing(self.epoch(0)) as batches:  # type: ignore[type-var]
             for batch in batches:
-                found += [leaf for leaf in tree_leaves(batch) if isinstance(leaf, Tensor)]
-                found += [leaf for leaf in tree_leaves(batch) if isinstance(leaf, str)]
+                found += [leaf for leaf in tree_leaves(batch) if isinstance(leaf, Tensor | str)]
                 if (rows := rows + len(batch.targets)) >= _ROWS_COMPARED:
                     break
         return found
@@ -123,6 +124,11 @@ def _fixed_rows(data: Any) -> list[Any] | None:
 def _repeats_tokens(inputs: Call, targets: Tensor) -> bool:
     """Whether the labels are the input's own tokens, as the collators for causal language models give them."""
     tokens = inputs.kwargs.get("input_ids", inputs.args[0] if inputs.args else None)
-    if not isinstance(tokens, Tensor) or tokens.is_floating_point() or tokens.ndim != 2 or tokens.shape != targets.shape:
+    if (
+        not isinstance(tokens, Tensor)
+        or tokens.is_floating_point()
+        or tokens.ndim != 2
+        or tokens.shape != targets.shape
+    ):
         return False
     return bool(((tokens == targets) | (targets == IGNORED)).all())

@@ -15,7 +15,7 @@ FILE, FORMAT = "posterior.safetensors", 1
 Description = dict[str, tuple[tuple[int, ...], str, int | None]]
 
 
-class Stored(NamedTuple):
+class SavedPosterior(NamedTuple):
     likelihood: str
     axis: int | None
     calibration: tuple[Any, ...]
@@ -45,24 +45,26 @@ def differences(stored: Description, found: Description) -> str:
         if shape != own_shape:
             words.append(f"{name!r} has shape {own_shape}, not {shape}")
         elif values != own_values:
-            words.append(f"{name!r} has other values" if dtype == own_dtype else f"{name!r} is {own_dtype}, not {dtype}")
+            words.append(
+                f"{name!r} has other values" if dtype == own_dtype else f"{name!r} is {own_dtype}, not {dtype}"
+            )
     return layout.some_of(words, "; ")
 
 
-def write(folder: Path, stored: Stored) -> None:
+def write(folder: Path, stored: SavedPosterior) -> None:
     if not layout.is_unused(folder):
         raise FileExistsError(f"{folder} is not empty; a posterior needs a new or empty folder")
     folder.mkdir(parents=True, exist_ok=True)
     state_file.write(folder / FILE, stored._asdict(), FORMAT)
 
 
-def read(folder: Path, model: nn.Module) -> Stored:
+def read(folder: Path, model: nn.Module) -> SavedPosterior:
     if not (folder / FILE).is_file():
         raise FileNotFoundError(f"{folder} has no {FILE}; give a folder that Posterior.save wrote")
     state = state_file.read(folder / FILE, FORMAT)
-    if not isinstance(state, dict) or set(state) != set(Stored._fields):
+    if not isinstance(state, dict) or set(state) != set(SavedPosterior._fields):
         raise ValueError(f"{folder / FILE} does not hold a posterior")
-    stored = Stored(**state)
+    stored = SavedPosterior(**state)
     if words := differences(stored.model, description(model, stored.draws)):
         raise ValueError(f"the posterior in {folder} is for another model than this {type(model).__name__}: {words}")
     return stored

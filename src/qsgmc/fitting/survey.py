@@ -12,7 +12,7 @@ from .likelihoods import Likelihood
 from .source import Batch, Source
 
 
-class Survey(NamedTuple):
+class Census(NamedTuple):
     """`fingerprint` tells one data set from another, whatever its order. `size` is that of the inputs, in bytes."""
 
     observations: int
@@ -36,18 +36,16 @@ def check_batch(name: str, likelihood: Likelihood, outputs: Any, targets: Tensor
 
 
 @torch.no_grad()
-def survey(
-    source: Source, batches: Iterable[Batch], likelihood: Likelihood, run: Callable[[Call], Any]
-) -> Survey:
+def survey(source: Source, batches: Iterable[Batch], likelihood: Likelihood, run: Callable[[Call], Any]) -> Census:
     """The model runs only on the first batch, and on any with a NaN, which some models take as a missing value."""
-    found = Survey(0, 0, 0, 0, 0.0)
+    found = Census(0, 0, 0, 0, 0.0)
     for batch in batches:
         tensors, targets = tensors_in(batch), batch.targets
         if not found.batches or not all(tensor.isfinite().all() for tensor in tensors):
             check_batch(source.name, likelihood, run(batch.inputs), targets)
         size, kept = sum(tensor.nbytes for tensor in tensors), targets.cpu().double().nan_to_num()
         more = likelihood.count(targets), len(targets), 1, size, kept[kept > 0].sum().item()
-        found = Survey(*map(sum, zip(found, more, strict=True)))  # type: ignore[arg-type]
+        found = Census(*map(sum, zip(found, more, strict=True)))  # type: ignore[arg-type]
     next(source.epoch(0))  # a stream may be spent by now
     if not found.observations:
         raise ValueError(f"{source.name} has no label that is not ignored")

@@ -1,0 +1,63 @@
+"""`fit` from untrained models, beside the hand-set recipes of `benchmarks.networks`."""
+
+import time
+import warnings
+
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, TensorDataset
+
+import qsgmc
+from qsgmc.common.toml import read_toml
+
+from . import networks, tasks
+from .harness import CONFIGS, Bench
+from .learners import Settings
+from .networks import Scores
+
+
+def airfoil_nll(outputs: Tensor, targets: Tensor) -> Tensor:
+    return -torch.distributions.Normal(*tasks.mean_and_sd(outputs), validate_args=False).log_prob(targets)
+
+
+def fitted(bench: Bench, spec: Settings, seed: int, options: Settings) -> Scores:
+    task = networks.make_task(spec, bench.data_dir)
+    torch.manual_seed(seed)
+    is_airfoil, model = spec["model"] == "airfoil", task.model()
+    data = task.train if is_airfoil else DataLoader(TensorDataset(*task.train), spec["batch_size"], shuffle=True)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", qsgmc.SamplerWarning)
+        start, likelihood = time.perf_counter(), airfoil_nll if is_airfoil else "classification"
+        posterior = qsgmc.fit(model, data, likelihood, validation=task.validation, progress=False, **options)
+        seconds = time.perf_counter() - start
+    said = {str(each.message): 1 for each in caught if each.category is qsgmc.SamplerWarning}
+    inputs, targets = task.test
+    if is_airfoil:  # as the recipes are scored: on the mixture of the draws
+        outputs = qsgmc.predict_draws(model, posterior.samples, inputs).flatten(0, 1)
+    else:
+        outputs = torch.cat([posterior(part).mean for part in inputs.split(250)]).clamp_min(1e-30).log()[None]
+    return {"test": task.scores(outputs, targets) | {"seconds": seconds}, "warnings": said}
+
+
+def runs_of(bench: Bench, name: str, method: str) -> list[Scores]:
+    choices = bench["untrained"][name]
+    every = read_toml(CONFIGS / "benchmarks" / "networks.toml")
+    bench.settings["tasks"] = (every["quick"] if bench.quick else every)["tasks"]
+    spec = {key: value for key, value in bench["tasks"][name].items() if not isinstance(value, list) or key == "widths"}
+    if method == "fit":
+        options = choices["fit"]
+        return [
+            bench.kept([spec, "fit", seed], lambda seed=seed: fitted(bench, spec, seed, options))
+            for seed in bench["seeds"]
+        ]
+    return [
+        networks.attempt(bench, name, "QSGNHT", choices[method], seed, "chains" not in spec) for seed in bench["seeds"]
+    ]
+
+
+def compare(bench: Bench) -> None:
+    rows = []
+    for name in bench.progress(bench["untrained"], "untrained"):
+        for method in bench["untrained"][name]:
+            rows.append({"task": name, "method": method, **networks.summarise(runs_of(bench, name, method))})
+    bench.table("From an untrained model: test data, mean ± sd over seeds", rows)
