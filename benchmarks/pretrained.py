@@ -22,7 +22,8 @@ from .pretrained_cases import KINDS, Case, Settings
 from .pretrained_methods import Predictor
 
 Scores = dict[str, Any]
-MEMBERS = 5
+# It is run once, and its members are the trained models of the first seeds.
+ENSEMBLE, MEMBERS = "ensemble of five", 5
 # The entries of a case that say which runs to make on it.
 _CHOICES = ("seeds", "AdamW", "IVON", "laplace", "ensemble", "fit")
 
@@ -74,7 +75,7 @@ class Runs:
         """`build` gets that many trained models. The seconds include their training."""
 
         def work() -> Scores:
-            case, trained = self.case, [self.trained((seed + each) % self._pool) for each in range(members)]
+            case, trained = self.case, [self.trained(seed + each) for each in range(members)]
             torch.manual_seed(seed)
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", qsgmc.SamplerWarning)
@@ -84,11 +85,6 @@ class Runs:
             return methods.scores(predict, case.test, case.unfamiliar) | {"seconds": seconds, "warnings": said}
 
         return self.bench.kept([self.spec, key, seed, members and self.best("AdamW")], work)
-
-    @property
-    def _pool(self) -> int:
-        """The ensembles of different seeds share members."""
-        return max(self.seeds) + MEMBERS
 
     def methods(self) -> dict[str, Callable[[int], Scores]]:
         def method(key: Any, members: int, build: Callable[[list[nn.Module]], Predictor]) -> Callable[[int], Scores]:
@@ -119,7 +115,7 @@ class Runs:
                 best := self.best("IVON"), seed, 0, lambda _: methods.ivon(self.case, best)
             )
         if self.choices.get("ensemble", True):
-            found["ensemble of five"] = method("ensemble", MEMBERS, scaled)
+            found[ENSEMBLE] = method("ensemble", MEMBERS, scaled)
         return found | {"fit": method("fit", 1, fitted)}
 
 
@@ -134,7 +130,10 @@ def summarise(runs: list[Scores]) -> dict[str, str]:
 
 def compare(bench: Bench, name: str, axes: Any) -> None:
     runs = Runs(bench, name)
-    found = {method: list(map(run, runs.seeds)) for method, run in bench.progress(runs.methods().items(), name)}
+    found = {
+        method: list(map(run, runs.seeds[: 1 if method == ENSEMBLE else None]))
+        for method, run in bench.progress(runs.methods().items(), name)
+    }
     rows = [{"method": method, **summarise(each)} for method, each in found.items()]
     bench.table(f"{name}: test data, mean ± sd over seeds. The seconds include the training", rows)
     axes.plot([0, 1], [0, 1], color="lightgray")

@@ -10,7 +10,7 @@ settings.load_profile("quick")
 
 # The tensors here are small and the tests run side by side, so more threads only get in each other's way.
 torch.set_num_threads(1)
-os.environ.update(OMP_NUM_THREADS="1", HF_HUB_OFFLINE="1", MPLBACKEND="agg")
+os.environ.update(OMP_NUM_THREADS="1", HF_HUB_DISABLE_PROGRESS_BARS="1", MPLBACKEND="agg")
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
 

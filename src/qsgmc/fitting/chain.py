@@ -15,6 +15,7 @@ from ..draws.collector import SampleCollector
 from ..draws.diagnostics import FEWEST_JUDGED
 from ..draws.samples import Samples
 from ..priors import Prior
+from ..samplers.minibatch import CHECK_EVERY
 from ..samplers.sgmcmc import QSGNHT
 from . import ranks
 from .energy import Energy, rms
@@ -102,7 +103,6 @@ class Chain:
         self._sampler = QSGNHT(
             recipe.groups(energy, layers, prior, position.travelled),
             num_data=energy.observations,
-            temperature=recipe.temperature,
             warmup=position.warmup,
             seed=noise.mix(position.seed, position.spent),
             process_group=energy.ranks.group,
@@ -127,6 +127,12 @@ class Chain:
         """In this round."""
         return self.position.round_start + self.position.length - self.position.step
 
+    @property
+    def _heeds_warnings(self) -> bool:
+        """Only under a user's prior must the draws be exact. A fresh model's warm-up must at least arrive."""
+        kind, position = self._setup.recipe.kind, self.position
+        return kind == "prior" or (kind == "fresh" and position.step < position.warmup + CHECK_EVERY)
+
     def step(self) -> None:
         energy, position = self._setup.energy, self.position
         energy.backward(next(self._pieces))
@@ -136,7 +142,7 @@ class Chain:
         for each in caught:
             if each.category is not SamplerWarning:
                 warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
-            elif self._setup.prior is not None:  # only then are the draws said to be of a posterior
+            elif self._heeds_warnings:
                 position.said.append(first_sentence(each.message))  # type: ignore[arg-type]
         position.step += 1
         # With few draws, the probe is watched between them too.
@@ -166,7 +172,7 @@ class Chain:
         """Begin another round, unless the last was good enough, or no better one can be afforded."""
         (ess, drifts, falls), position, setup = self.verdict(), self.position, self._setup
         needed, left, warmup = setup.draws / 3, setup.max_steps - self.steps, 2 * position.warmup
-        if (falls or position.said) and left >= warmup + position.length:
+        if (position.said or (falls and setup.prior is not None)) and left >= warmup + position.length:
             self.position = Position(
                 position.seed, warmup, position.draws, position.thin, self._travelled(), warmup, spent=self.steps
             )

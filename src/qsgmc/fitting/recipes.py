@@ -21,7 +21,7 @@ _NOISE_LR, _NOISE_SD = 0.02, 5.0
 _TETHERED_WARMUP, _LEAST_WARMUP, _MOST_WARMUP, _WARMUP_EPOCHS = 200, 1200, 20_000, 10
 # The first round of sampling has so many steps for each draw, and at least as many as half of the warm-up.
 _STEPS_FOR_A_DRAW = 20
-FRESH_TEMPERATURE, _MOST_CHAINS = 0.5, 3
+_MOST_CHAINS = 3
 
 
 class Recipe(NamedTuple):
@@ -36,10 +36,6 @@ class Recipe(NamedTuple):
     @property
     def total(self) -> int:
         return self.chains * (self.warmup + self.steps)
-
-    @property
-    def temperature(self) -> float:
-        return FRESH_TEMPERATURE if self.kind == "fresh" else 1.0
 
     def groups(self, energy: Energy, layers: list[Layer], prior: Prior | None, travelled: list[float]) -> list[Any]:
         """The sampler's. `travelled` is how far each layer came in a try whose warm-up was too short."""
