@@ -282,3 +282,18 @@ def test_group_lp_gives_each_slice_a_gamma_norm(kind):
     other = kind([x], num_data=1, chains=300)
     other.load_state_dict(sampler.state_dict())
     assert other.param_groups[0]["prior"] == prior
+
+
+@pytest.mark.parametrize("kind", [QSGNHT, SGLD])
+def test_a_normal_prior_with_a_std_for_each_value(kind, path):
+    std, x = torch.tensor([0.5, 2.0]), torch.zeros(4000, 2, device=path[0], requires_grad=True)
+    sampler = kind([x], lr=0.05, num_data=1, prior=Normal(std, mean=1.0), fused=path[1], seed=0)
+    for _ in range(1500 if kind is SGLD else 400):
+        x.grad = torch.zeros_like(x)
+        sampler.step()
+    torch.testing.assert_close(x.detach().std(0).cpu(), std, rtol=0.08, atol=0)
+    loaded = kind([x], num_data=1)
+    loaded.load_state_dict(sampler.state_dict())
+    assert loaded.param_groups[0]["prior"] == Normal([0.5, 2.0], 1.0) != Normal([0.5, 3.0], 1.0)
+    with pytest.raises(ValueError, match="std"):
+        Normal([1.0, 0.0])

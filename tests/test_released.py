@@ -8,12 +8,13 @@ import copy
 import json
 import pickle
 import shutil
+import tomllib
 
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
 import warmup_runs
-from helpers import BASIS_SETUPS, FIXTURES, LATER_SETUPS, SETUPS, Job, assert_same, python
+from helpers import BASIS_SETUPS, FIXTURES, LATER_SETUPS, ROOT, SETUPS, Job, assert_same, python
 from public_api import describe
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
@@ -214,3 +215,7 @@ def test_a_distributed_checkpoint_from_within_a_warmup_still_loads():
     set_state_dict(job.model, job.sampler, model_state_dict=state["model"], optim_state_dict=state["sampler"])
     torch.testing.assert_close(job.sampler.state_dict()["state"], dict(enumerate(state["sampler"]["state"].values())))
     assert job.run(8).sampler.param_groups[0]["warmed"] == 25
+
+
+def test_the_version_is_that_of_the_project():
+    assert qsgmc.__version__ == tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["version"]

@@ -81,3 +81,15 @@ def test_both_error_rates_are_small():
     for name in ("wrong runs that pass", "right runs that warn"):
         mistakes, runs = map(int, rates[name].split(" of "))
         assert runs > 20 and mistakes < 0.1 * runs
+
+
+def test_a_run_that_has_passed_is_not_judged_again_at_each_request():
+    draws = torch.cat([torch.randn(1, 300, 29), wandering(1, 300, 1, 0.999) / 100], 2)
+    model, samples = nn.Linear(30, 1, bias=False), {"weight": draws[:, :, None]}
+    qsgmc.predict(model, samples, torch.eye(30))
+    qsgmc.predict(model, samples, slow_row := torch.eye(30)[-1:])
+    other_run = {"weight": samples["weight"].clone()}
+    with pytest.warns(SamplerWarning) as caught:
+        for _ in range(3):
+            qsgmc.predict(model, other_run, slow_row)
+    assert len(caught) == 1

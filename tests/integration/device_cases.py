@@ -10,6 +10,7 @@ from unittest import mock
 
 import pytest
 import torch
+from fitting.small import blobs, brief_fit, trained, with_head
 from helpers import ALL_SETUPS, Job
 from torch import nn
 from torch.distributions import Normal, constraints
@@ -164,6 +165,18 @@ def the_prune_command(_, device, folder):
         return result["posterior_mean"]["accuracy"]
 
     assert run(device) == pytest.approx(run(CPU), abs=0.03)
+
+
+@case("cuda", "mps", "cuda-regression")
+def fit_takes_data_from_the_host_and_predicts_on_the_device(variant, device, folder):
+    likelihood, (inputs, labels) = "regression" if "regression" in variant else "classification", blobs()
+    model, data = trained(with_head(), blobs()), (inputs, torch.eye(3)[labels] if "regression" in variant else labels)
+    posterior = brief_fit(model.to(device), data, likelihood, validation=data, directory=folder / "fit", max_steps=260)
+    posterior.save(folder / "saved")
+    found = posterior(inputs.to(device))
+    assert found.mean.device == device and (found.mean.cpu().argmax(-1) == labels).float().mean() > 0.8
+    known = qsgmc.Posterior.load(folder / "saved", model.cpu())(inputs)
+    torch.testing.assert_close([each.cpu() for each in found], list(known), rtol=2e-3, atol=2e-4)
 
 
 if __name__ == "__main__":

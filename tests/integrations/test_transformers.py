@@ -221,3 +221,35 @@ def test_generate_runs_under_each_draw(tmp_path):
     torch.testing.assert_close([generated(model) for _ in qsgmc.each_draw(model, samples)], expected)
     found = qsgmc.predict_draws(model, samples, TOKENS, transform=lambda _: generated(model))
     torch.testing.assert_close(list(found[0]), expected)
+
+
+class Scattered(torch.nn.Module):
+    """Like DataParallel on two GPUs, it cuts every tensor in two, and returns a loss for each half."""
+
+    def __init__(self, module):
+        super().__init__()
+        self.module = module
+
+    def forward(self, **inputs):
+        halves = [{name: each.chunk(2)[half].clone() for name, each in inputs.items()} for half in range(2)]
+        return {"loss": torch.stack([self.module(**half).loss.reshape(()) for half in halves])}
+
+
+@pytest.mark.parametrize("parts", [1, 4])
+@pytest.mark.parametrize("make", [bert, gpt])
+def test_data_parallel_gives_one_devices_step_or_is_refused(make, parts, tmp_path, monkeypatch):
+    def draws(gpus, cured=False):
+        sizes = {"per_device_train_batch_size": 32 // parts // gpus, "gradient_accumulation_steps": parts}
+        trainer, callback = trainer_with(make(), tmp_path, max_steps=2, **sizes)
+        trainer.model_accepts_loss_kwargs &= not cured
+        monkeypatch.setattr(type(trainer.args), "n_gpu", gpus)
+        monkeypatch.setattr(torch.nn, "DataParallel", Scattered)
+        trainer._train_batch_size = trainer.args.train_batch_size
+        trainer.train()
+        return dict(callback.samples)
+
+    expected = draws(1, cured=make is bert)
+    if make is bert:
+        with pytest.raises(ValueError, match=f"{2 * parts} times too large"):
+            draws(2)
+    torch.testing.assert_close(draws(2, cured=make is bert), expected)

@@ -52,7 +52,7 @@ class Energy:
             held_out = Source("validation", validation, self.model)
             survey(held_out, shown(held_out.epoch(0), "checking"), likelihood, self.outputs)
         self.survey = survey(source, shown(source.epoch(0), "checking"), likelihood, self.outputs)
-        self.observations = self._all_observations()
+        self.observations = self._all_observations(source)
         self.statistics = self._first_statistics(source)
         self.examples = Examples(source, self.survey, likelihood, self.outputs, self.weights)
         self.examples.keep(shown(source.epoch(0), "encoding"))
@@ -63,9 +63,11 @@ class Energy:
     def outputs(self, inputs: Call) -> Any:
         return self.likelihood.pick(self.model(*inputs.args, **inputs.kwargs))
 
-    def _all_observations(self) -> int:
+    def _all_observations(self, source: Source) -> int:
         """Ranks that were each given the whole data set must not count it several times."""
-        mine = torch.tensor([self.survey.observations, self.survey.fingerprint], dtype=torch.float64, device="cpu")
+        census = self.survey
+        marks = [census.observations, census.target_sum, census.input_sum if source.repeats else source.index_sum]
+        mine = torch.tensor(marks, dtype=torch.float64, device="cpu")
         means = self.mean(mine)
         self._is_split = self.ranks.any([not torch.allclose(mine, means, rtol=1e-12, atol=0)], self.device)[0]
         self.fingerprint = [f"{each:.9g}" for each in means.tolist()]

@@ -69,7 +69,7 @@ class Examples:
 
     def keep(self, batches: Iterable[Batch]) -> None:
         """Those of one epoch, if they can stand for every epoch."""
-        if not self._source.repeats():
+        if not self._source.repeats:
             return
         first = next(self._source.epoch(0))
         has_frozen_part = self._is_worth_keeping(first)

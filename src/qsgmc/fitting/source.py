@@ -1,6 +1,7 @@
 """The data that `fit` and `calibrate` are given, as batches of a model's arguments and its targets."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -92,6 +93,12 @@ class Source:
     def _placed(self, tensor: Tensor) -> Tensor:
         return tensor.detach().to(self._device, self._dtype if tensor.is_floating_point() else None)
 
+    @property
+    def index_sum(self) -> int:
+        """It tells one share of a data set from another."""
+        return sum(row for row in self._rows or () if isinstance(row, int))
+
+    @functools.cached_property
     def repeats(self) -> bool:
         """Whether each epoch has the same rows."""
         return same(self._first_rows(), self._first_rows())
