@@ -21,18 +21,20 @@ def airfoil_nll(outputs: Tensor, targets: Tensor) -> Tensor:
 
 
 def fitted(bench: Bench, spec: Settings, seed: int, options: Settings) -> Scores:
-    task = networks.make_task(spec, bench.data_dir)
+    """Airfoil is scored as its recipe is: on all training rows, by the plain mixture of the draws."""
+    is_airfoil = spec["model"] == "airfoil"
+    task = networks.make_task(spec, bench.data_dir, hold_out=not is_airfoil)
     torch.manual_seed(seed)
-    is_airfoil, model = spec["model"] == "airfoil", task.model()
+    model, validation = task.model(), None if is_airfoil else task.validation
     data = task.train if is_airfoil else DataLoader(TensorDataset(*task.train), spec["batch_size"], shuffle=True)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", qsgmc.SamplerWarning)
         start, likelihood = time.perf_counter(), airfoil_nll if is_airfoil else "classification"
-        posterior = qsgmc.fit(model, data, likelihood, validation=task.validation, progress=False, **options)
+        posterior = qsgmc.fit(model, data, likelihood, validation=validation, progress=False, **options)
         seconds = time.perf_counter() - start
-    said = {str(each.message): 1 for each in caught if each.category is qsgmc.SamplerWarning}
+    said = {str(each.message): 1 for each in caught if "fit stopped" in str(each.message)}
     inputs, targets = task.test
-    if is_airfoil:  # as the recipes are scored: on the mixture of the draws
+    if is_airfoil:
         outputs = qsgmc.predict_draws(model, posterior.samples, inputs).flatten(0, 1)
     else:
         outputs = torch.cat([posterior(part).mean for part in inputs.split(250)]).clamp_min(1e-30).log()[None]

@@ -218,4 +218,6 @@ def test_a_distributed_checkpoint_from_within_a_warmup_still_loads():
 
 
 def test_the_version_is_that_of_the_project():
-    assert qsgmc.__version__ == tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["version"]
+    assert (
+        qsgmc.__version__ == tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["version"]
+    )

@@ -60,6 +60,19 @@ def each_output(model, draws, inputs):
     return torch.stack([torch.func.functional_call(model, dict(zip(flat, one, strict=True)), inputs) for one in each])
 
 
+class Counted:
+    """A likelihood that counts the steps, and presses Ctrl-C at `stop`."""
+
+    def __init__(self, stop=None):
+        self.steps, self.stop = 0, stop
+
+    def __call__(self, outputs, targets):
+        self.steps += outputs.requires_grad
+        if self.steps == self.stop:
+            raise KeyboardInterrupt
+        return F.cross_entropy(outputs, targets, reduction="none")
+
+
 def brief_fit(model, data, likelihood="classification", **options):
     """Too short to be trusted, and with its warnings off."""
     with warnings.catch_warnings(action="ignore", category=qsgmc.SamplerWarning):

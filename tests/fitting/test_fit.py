@@ -6,7 +6,7 @@ import warnings
 import pytest
 import torch
 import torch.nn.functional as F
-from fitting.small import Encoder, blobs, brief_fit, trained, with_head
+from fitting.small import Counted, Encoder, blobs, brief_fit, trained, with_head
 from helpers import assert_same
 from torch import nn
 from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
@@ -22,10 +22,15 @@ def nll(probabilities, labels):
 
 def test_an_overconfident_model_becomes_calibrated_and_is_left_as_it_was(capsys):
     train, validation, (inputs, labels) = blobs(60), blobs(300, 1), blobs(900, 2)
-    model = trained(nn.Sequential(nn.Linear(4, 32), nn.BatchNorm1d(32), nn.ReLU(), nn.Dropout(), nn.Linear(32, 3)), train)
+    model = trained(
+        nn.Sequential(nn.Linear(4, 32), nn.BatchNorm1d(32), nn.ReLU(), nn.Dropout(), nn.Linear(32, 3)), train
+    )
     model[1].eval()
     loader = DataLoader(TensorDataset(*train), 16, shuffle=True)
-    look = lambda: (model.state_dict(), [each.grad for each in model.parameters()], [m.training for m in model.modules()])  # noqa: E731
+
+    def look():
+        return model.state_dict(), [each.grad for each in model.parameters()], [m.training for m in model.modules()]
+
     before, generator = copy.deepcopy(look()), torch.get_rng_state()
     posterior = qsgmc.fit(model, loader, "classification", validation=validation, seed=0)
     assert_same(look(), before)
@@ -65,12 +70,10 @@ def test_without_validation_it_says_so_once():
 
 
 @pytest.mark.parametrize(("steps", "kept"), [(2, 1), (30, 10), (120, 30)])
-def test_at_max_steps_it_returns_what_it_has_and_warns(steps, kept, monkeypatch):
-    taken = []
-    monkeypatch.setattr(qsgmc.QSGNHT, "step", lambda self, step=qsgmc.QSGNHT.step: taken.append(step(self)), False)
+def test_at_max_steps_it_returns_what_it_has_and_warns(steps, kept):
     with pytest.warns(SamplerWarning, match="fit stopped after.*larger max_steps"):
-        posterior = qsgmc.fit(nn.Linear(4, 3), blobs(), "classification", validation=blobs(), max_steps=steps)
-    assert posterior.samples["bias"].shape[1] == kept and steps * 0.9 <= len(taken) <= steps
+        posterior = qsgmc.fit(nn.Linear(4, 3), blobs(), counted := Counted(), validation=blobs(), max_steps=steps)
+    assert posterior.samples["bias"].shape[1] == kept and steps * 0.9 <= counted.steps <= steps
 
 
 def test_the_seed_settles_the_draws():

@@ -23,7 +23,7 @@ def with_ones(inputs):
 
 
 def assert_exact(posterior, mean, covariance):
-    """300 draws are worth at least 100, so a mean's error is 0.1 sd and a variance's 14%. The bounds are four of those."""
+    """The bounds are four standard errors of 100 independent draws: of 0.1 sd in a mean, and 14% in a variance."""
     draws = torch.cat([posterior.samples["weight"][0, :, 0], posterior.samples["bias"][0]], 1).double()
     variances, directions = torch.linalg.eigh(covariance)
     white = (draws - mean) @ directions / variances.sqrt()
@@ -67,7 +67,9 @@ def test_logistic_regression(likelihood):
     proposal = torch.distributions.MultivariateNormal(mode, precision_matrix=hessian / 1.5)
     points = proposal.sample((40_000,))
     logits = points @ x.T
-    weights = ((y * logits - F.softplus(logits)).sum(1) - points.square().sum(1) / 8 - proposal.log_prob(points)).softmax(0)
+    weights = (
+        (y * logits - F.softplus(logits)).sum(1) - points.square().sum(1) / 8 - proposal.log_prob(points)
+    ).softmax(0)
     assert_exact(posterior, weights @ points, points.T.cov(correction=0, aweights=weights))
 
 

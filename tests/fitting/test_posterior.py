@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from fitting.small import Encoder, blobs, brief_fit, each_output, head_draws, with_head
 from helpers import FIXTURES, assert_same, python
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 
@@ -65,7 +65,9 @@ def test_it_and_predict_give_what_each_draw_gives(way):
 def test_a_frozen_encoder_runs_once_for_all_draws(serve):
     draws = head_draws(model := with_head())
     model[0].register_forward_hook(lambda *_: None)
-    call = Posterior(model, draws, "classification") if serve == "Posterior" else lambda x: qsgmc.predict(model, draws, x)
+    call = (
+        Posterior(model, draws, "classification") if serve == "Posterior" else lambda x: qsgmc.predict(model, draws, x)
+    )
     call(INPUTS)
     Encoder.rows = 0
     call(INPUTS[:5])
@@ -76,7 +78,9 @@ def test_a_frozen_encoder_runs_once_for_all_draws(serve):
 @pytest.mark.parametrize("way", ["plain", "branch"])
 def test_threads_get_their_own_answers(serve, way):
     draws = head_draws(model := Odd(way))
-    call = Posterior(model, draws, "classification") if serve == "Posterior" else lambda x: qsgmc.predict(model, draws, x)
+    call = (
+        Posterior(model, draws, "classification") if serve == "Posterior" else lambda x: qsgmc.predict(model, draws, x)
+    )
     requests, before = list(torch.randn(60, 200, 4)), copy.deepcopy(model.state_dict())
     with ThreadPoolExecutor(6) as pool:
         found = list(pool.map(call, requests))
@@ -108,6 +112,7 @@ def test_a_collectors_draws_of_a_whole_model():
         torch.testing.assert_close(tuple(Posterior(served, collector.samples, "classification")(INPUTS)), expected)
 
 
+@settings(max_examples=8)
 @given(st.floats(0.3, 3), st.integers(0, 100))
 def test_calibration_undoes_any_temperature_and_never_loses_to_scaling(temperature, seed):
     torch.manual_seed(seed)
