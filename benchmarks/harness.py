@@ -35,7 +35,7 @@ class Bench:
         parser.add_argument("--quick", action="store_true", help="a tiny run that shows only that the benchmark works")
         parser.add_argument("--config", type=Path, default=CONFIGS / "benchmarks" / f"{name}.toml")
         parser.add_argument(
-            "--data-dir", type=Path, default=os.environ.get("QSGMC_DATA", "data"), help="holds MNIST/ and posteriordb/"
+            "--data-dir", type=Path, default=os.environ.get("QSGMC_DATA", "data"), help="holds the data sets"
         )
         parser.add_argument(
             "--out", type=Path, help="a folder for the tables and the picture (default: a new one in results/)"

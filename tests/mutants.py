@@ -318,6 +318,36 @@ MUTANTS = {
         "move",
         "test_released.py -k 'each_stage and SGNHT-float64'",
     ),
+    "fit: each example counts double": (
+        "fitting/energy.py",
+        "(self.examples.batches * shares / self.observations)",
+        "(2 * self.examples.batches * shares / self.observations)",
+        "fitting/test_known_answers.py -k 'logistic and function'",
+    ),
+    "fit: ignored labels are counted": (
+        "fitting/classification.py",
+        "return len(labels)",
+        "return targets.numel()",
+        "fitting/test_fit.py -k are_counted",
+    ),
+    "fit: augmented rows are kept": (
+        "fitting/examples.py",
+        "if not self._source.repeats:",
+        "if False:",
+        "fitting/test_fit.py -k augmented",
+    ),
+    "fit: a resumed run starts its epoch again": (
+        "fitting/examples.py",
+        "divmod(start, self.batches)",
+        "0, 0",
+        "fitting/test_resuming.py -k bit_for_bit",
+    ),
+    "fit: a saved posterior forgets its calibration": (
+        "fitting/posterior.py",
+        "Calibration(*stored.calibration)",
+        "Calibration()",
+        "fitting/test_posterior.py -k refuses_another",
+    ),
 }
 
 

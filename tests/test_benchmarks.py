@@ -17,8 +17,8 @@ NAMES = [name for name in NAMES if name not in ("kernel_code", "host")]
 @pytest.mark.slow
 def test_quick_mode_writes_a_table_and_a_picture(name, tmp_path, data):
     arguments = ["--quick", "--out", str(tmp_path)]
-    if name == "posteriordb":
-        arguments += ["--data-dir", str(data("posteriordb").parent)]
+    if folder := {"posteriordb": "posteriordb", "pretrained": "clinc150"}.get(name):
+        arguments += ["--data-dir", str(data(folder).parent)]
     main = importlib.import_module(f"benchmarks.{name}").main
     main(arguments)
     assert "| --- |" in (tmp_path / f"{name}.md").read_text(encoding="utf-8")
