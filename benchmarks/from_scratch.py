@@ -1,5 +1,6 @@
-"""`fit` from untrained models, beside the hand-set recipes of `benchmarks.networks`."""
+"""`fit` from untrained models, on the tasks of `benchmarks.networks`."""
 
+import functools
 import time
 import warnings
 
@@ -41,25 +42,17 @@ def fitted(bench: Bench, spec: Settings, seed: int, options: Settings) -> Scores
     return {"test": task.scores(outputs, targets) | {"seconds": seconds}, "warnings": said}
 
 
-def runs_of(bench: Bench, name: str, method: str) -> list[Scores]:
-    choices = bench["untrained"][name]
-    every = read_toml(CONFIGS / "benchmarks" / "networks.toml")
-    bench.settings["tasks"] = (every["quick"] if bench.quick else every)["tasks"]
-    spec = {key: value for key, value in bench["tasks"][name].items() if not isinstance(value, list) or key == "widths"}
-    if method == "fit":
-        options = choices["fit"]
-        return [
-            bench.kept([spec, "fit", seed], lambda seed=seed: fitted(bench, spec, seed, options))
-            for seed in bench["seeds"]
-        ]
+def runs_of(bench: Bench, name: str) -> list[Scores]:
+    every, options = read_toml(CONFIGS / "benchmarks" / "networks.toml"), bench["untrained"][name]
+    task = (every["quick"] if bench.quick else every)["tasks"][name]
+    spec = {key: value for key, value in task.items() if not isinstance(value, list) or key == "widths"}
     return [
-        networks.attempt(bench, name, "QSGNHT", choices[method], seed, "chains" not in spec) for seed in bench["seeds"]
+        bench.kept([spec, "fit", seed], functools.partial(fitted, bench, spec, seed, options))
+        for seed in bench["seeds"]
     ]
 
 
 def compare(bench: Bench) -> None:
-    rows = []
-    for name in bench.progress(bench["untrained"], "untrained"):
-        for method in bench["untrained"][name]:
-            rows.append({"task": name, "method": method, **networks.summarise(runs_of(bench, name, method))})
-    bench.table("From an untrained model: test data, mean ± sd over seeds", rows)
+    names = bench.progress(bench["untrained"], "untrained")
+    rows = [{"task": name, **networks.summarise(runs_of(bench, name))} for name in names]
+    bench.table("fit from an untrained model: test data, mean ± sd over seeds", rows)

@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from fitting.small import Counted, Encoder, blobs, brief_fit, trained, with_head
 from helpers import assert_same
+from sklearn.linear_model import LogisticRegression
 from torch import nn
 from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
 
@@ -49,8 +50,9 @@ def test_an_untrained_model_is_trained_first():
     inputs, labels = blobs(900, 2)
     model = nn.Sequential(nn.Linear(4, 16), nn.BatchNorm1d(16), nn.ReLU(), nn.Linear(16, 3))
     posterior = qsgmc.fit(model, blobs(), "classification", validation=blobs(300, 1), progress=False)
-    best = (2 * (inputs @ (torch.eye(4) + 0.5).inverse())[:, :3]).softmax(-1)
-    assert nll(posterior(inputs).mean, labels) < nll(best, labels) + 0.04
+    # The true model is linear. This network does a third worse than that under Adam and temperature scaling.
+    linear = torch.tensor(LogisticRegression().fit(*blobs()).predict_proba(inputs))
+    assert nll(posterior(inputs).mean, labels) < 1.05 * nll(linear, labels)
     assert posterior.samples["0.weight"].shape[:2] == (3, 10) and not model[1].running_mean.any()
 
 

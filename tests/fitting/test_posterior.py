@@ -206,6 +206,6 @@ def test_torch_export_and_onnx_give_equal_outputs(likelihood):
     program = torch.export.export(posterior, (INPUTS,), dynamic_shapes=shapes)
     torch.testing.assert_close(tuple(program.module()(other)), tuple(posterior(other)))
     # The encoder's two activations, and not those of each draw.
-    assert sum("tanh" in str(node.target) for node in program.graph.nodes) == 2
+    assert sum("tanh" in str(node.target) for part in program.graph_module.modules() for node in part.graph.nodes) == 2
     found = torch.onnx.export(program, dynamo=True)(other)
     torch.testing.assert_close(tuple(found), tuple(posterior(other)), rtol=1e-4, atol=1e-5)

@@ -23,16 +23,17 @@ def gathered(value):
 
 def the_posterior_is_that_of_all_rows(split):
     """Each half has the same targets, so only the inputs tell them apart."""
-    inputs, targets = torch.randn(400, 1), torch.randn(200).repeat_interleave(2)
+    inputs, targets = torch.randn(400, 16), torch.randn(200).repeat_interleave(2)
     rows = TensorDataset(inputs, targets)
     loader = DataLoader(rows, 25, sampler=DistributedSampler(rows, shuffle=False) if split else None)
-    model = DistributedDataParallel(nn.Linear(1, 1, bias=False))
-    options = {"prior": qsgmc.priors.Normal(10.0), "draws": 300, "max_steps": None}
+    model = DistributedDataParallel(nn.Linear(16, 1, bias=False))
+    options = {"prior": qsgmc.priors.Normal(10.0), "draws": 60, "max_steps": None}
     draws = brief_fit(model, loader, lambda y, t: (y[:, 0] - t).square() / 2, **options).samples["weight"]
-    precision = inputs.square().sum() + 0.01
+    precision = inputs.T @ inputs + 0.01 * torch.eye(16)
+    white = (draws[0, :, 0] - precision.inverse() @ inputs.T @ targets) @ torch.linalg.cholesky(precision)
     assert_same(*gathered(draws))
-    assert abs(draws.mean() - inputs[:, 0] @ targets / precision) * precision.sqrt() < 0.4
-    assert 0.72 < draws.var() * precision < 1.39
+    # Four standard errors of 20 independent draws in 16 directions. A wrong count of the rows gives 0.5 or 2.
+    assert 0.68 < white.square().mean() < 1.32
 
 
 def uneven_shares_give_one_calibrated_posterior(rank, folder):
