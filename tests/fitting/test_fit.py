@@ -180,6 +180,7 @@ BAD = {
     "gave no batch: it is empty": {"data": DataLoader([])},
     "read only once, but": {"data": iter([blobs()])},
     "or can be read only once": {"data": DataLoader(Once(), 16)},
+    "must hold tensors": {"data": tuple(part.numpy() for part in blobs())},
     "equally many rows": {"data": (torch.ones(5, 4), torch.ones(4))},
     "DataLoader or a tuple": {"data": TensorDataset(*blobs())},
     'dict with "labels"': {"data": [{"input": torch.ones(2, 4)}]},
@@ -200,6 +201,16 @@ def test_bad_input_is_named_before_any_step(words, monkeypatch, tmp_path):
     with pytest.raises((TypeError, ValueError), match=words):
         qsgmc.fit(**arguments, directory=tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit")
+def test_torchscript_may_be_frozen_but_not_sampled():
+    model, (inputs, labels) = with_head(), blobs()
+    scripted = nn.Sequential(torch.jit.trace(model[0].layers, inputs), model[1])
+    posterior = brief_fit(scripted, (inputs, labels))
+    torch.testing.assert_close(posterior(inputs), qsgmc.Posterior(model, posterior.samples, "classification")(inputs))
+    with pytest.raises(TypeError, match="TorchScript cannot be sampled"):
+        brief_fit(torch.jit.trace(nn.Linear(4, 3), inputs), (inputs, labels))
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from ..common.precision import widest
 
 def ranks_of(model: nn.Module) -> Ranks:
     """Those of its DistributedDataParallel. Any other model is fitted by its own process alone."""
-    model = model._modules.get("_orig_mod") or model
+    model = getattr(model, "_orig_mod", model)
     return Ranks(model.process_group if isinstance(model, nn.parallel.DistributedDataParallel) else None)
 
 

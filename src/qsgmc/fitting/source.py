@@ -31,7 +31,7 @@ class Source:
 
     def __init__(self, name: str, data: Any, model: nn.Module) -> None:
         self.name, self._data = name, data
-        self._is_tensors = isinstance(data, tuple | list) and any(isinstance(part, Tensor) for part in data)
+        self._is_tensors = isinstance(data, tuple | list) and any(hasattr(part, "ndim") for part in data)
         self._check()
         self._rows = list(range(len(data[0]))) if self._is_tensors else _fixed_rows(data)
         weights = [tensor for tensor in model.parameters() if tensor.is_floating_point()]

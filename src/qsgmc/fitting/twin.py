@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Collection
 
-from torch import Tensor, nn
+from torch import Tensor, jit, nn
 
 from ..common.checks import first_sentence
 from ..common.distributed import is_sharded
@@ -16,6 +16,9 @@ def twin_of(model: nn.Module, own: Collection[str] = ()) -> nn.Module:
     if any(map(is_sharded, model.parameters())):
         raise TypeError("the model is sharded; use a plain one, or one under DistributedDataParallel")
     owned = {id(tensor) for name, tensor in model.named_parameters() if plain_name(name) in own}
+    scripted = (module for module in model.modules() if isinstance(module, jit.ScriptModule))
+    if any(id(tensor) in owned for module in scripted for tensor in module.parameters()):
+        raise TypeError("weights in TorchScript cannot be sampled; use the module that was scripted or traced")
     merging = [module for module in model.modules() if _has_own_modes(module)]
     owned |= {id(tensor) for module in merging for tensor in module.parameters(recurse=False)}
     stand_ins: dict[int, object] = {id(each): _stand_in(each, id(each) in owned) for each in model.parameters()}
