@@ -16,8 +16,8 @@ from torch import nn
 
 import qsgmc
 from qsgmc import SampleCollector, SamplerWarning, Samples
+from qsgmc.common import room as memory
 from qsgmc.draws import changes, recorder, transfer
-from qsgmc.draws.stores import memory
 
 
 class Adapted:

@@ -1,12 +1,10 @@
 """Draws in memory."""
 
-import contextlib
-import os
 from collections import deque
-from pathlib import Path
 
 from torch import Tensor
 
+from ...common import room
 from ...common.checks import warn
 from ..chunks import Chunk, LooseChunk, changed_bytes, join, split
 from ..layout import Draw, Layout
@@ -14,7 +12,6 @@ from .base import Destination, Store
 
 # A run is expected to make at least this many draws, and four times as many as it has made so far.
 _USUAL_DRAWS, _GROWTH = 1000, 4
-_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 class MemoryStore(Store):
@@ -37,13 +34,13 @@ class MemoryStore(Store):
         if len(self._draws) < 2:
             return
         if self._room is None:
-            self._room = _memory_limit() / int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+            self._room = room.of_process()
         size = changed_bytes(self._draws[-1], self._draws[-2])
         if size * (self._draws.maxlen or max(_USUAL_DRAWS, _GROWTH * len(self._draws))) > self._room:
-            room, self._room = self._room, float("inf")
+            limit, self._room = self._room, float("inf")
             warn(
-                f"Each draw takes {size / 1e6:,.3g} MB, so fewer than {room // size + 1:,.0f} will fill the "
-                f"{room / 1e9:,.3g} GB of memory that this process may use. Give the collector a directory=, or a "
+                f"Each draw takes {size / 1e6:,.3g} MB, so fewer than {limit // size + 1:,.0f} will fill the "
+                f"{limit / 1e9:,.3g} GB of memory that this process may use. Give the collector a directory=, or a "
                 "max_samples= that fits."
             )
 
@@ -59,18 +56,3 @@ class MemoryStore(Store):
 
     def newest(self) -> Draw:
         return self._draws[-1] if self._draws else {}
-
-
-def _memory_limit() -> float:
-    """That of the machine, or of the container or batch job that this process is in."""
-    limits = [float("inf")]
-    with contextlib.suppress(AttributeError, OSError, ValueError):  # Windows has no sysconf
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with contextlib.suppress(OSError):
-        for line in _OWN_GROUPS.read_text().splitlines():
-            _, controller, group = line.split(":", 2)
-            name = "memory.limit_in_bytes" if controller else "memory.max"  # versions 1 and 2 of control groups
-            for folder in (Path(group), *Path(group).parents):
-                with contextlib.suppress(OSError, ValueError):
-                    limits.append(int((_GROUPS / controller / folder.relative_to("/") / name).read_text()))
-    return min(limits)
