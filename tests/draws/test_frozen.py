@@ -16,7 +16,7 @@ from torch import nn
 
 import qsgmc
 from qsgmc import SampleCollector, SamplerWarning, Samples
-from qsgmc.common import room as memory
+from qsgmc.common import room
 from qsgmc.draws import changes, recorder, transfer
 
 
@@ -194,10 +194,10 @@ def test_another_model_is_refused_in_a_few_lines():
         assert len(str(caught.value)) < 400
 
 
-@pytest.mark.parametrize(("room", "max_samples", "warns_at"), [(1e5, None, 2), (1e5, 50, None), (6e5, None, 291)])
-def test_draws_that_will_fill_the_memory_warn_early(room, max_samples, warns_at, monkeypatch):
+@pytest.mark.parametrize(("limit", "max_samples", "warns_at"), [(1e5, None, 2), (1e5, 50, None), (6e5, None, 291)])
+def test_draws_that_will_fill_the_memory_warn_early(limit, max_samples, warns_at, monkeypatch):
     """A draw changes 516 bytes, and the base does not count."""
-    monkeypatch.setattr(memory, "_memory_limit", lambda: room)
+    monkeypatch.setattr(room, "_memory_limit", lambda: limit)
     run = Adapted(max_samples=max_samples).run((warns_at or 250) - 1)
     with pytest.warns(SamplerWarning, match="will fill.*directory=") if warns_at else contextlib.nullcontext():
         run.run()
@@ -208,9 +208,9 @@ def test_the_limit_of_a_batch_job_counts_as_the_memory(tmp_path, monkeypatch):
     (tmp_path / "job" / "step").mkdir(parents=True)
     for name, text in {"own": "0::/job/step\n", "job/memory.max": "5000\n", "job/step/memory.max": "max\n"}.items():
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
-    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
-    assert memory._memory_limit() == 5000
+    monkeypatch.setattr(room, "_GROUPS", tmp_path)
+    monkeypatch.setattr(room, "_OWN_GROUPS", tmp_path / "own")
+    assert room._memory_limit() == 5000
 
 
 @pytest.mark.parametrize("on_disk", [False, True])

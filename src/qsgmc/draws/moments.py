@@ -18,12 +18,16 @@ class Moments:
         """Their first axis is of draws."""
         wide, count = values.to(widest(values.device)), values.shape[0]
         mean = wide.mean(0)
-        squares = (wide - mean).square_().sum(0)
-        if self._count:
-            change, share = mean - self.mean, count / (self._count + count)
-            mean = self.mean + change * share
-            squares = self._squares + squares + change.square() * (self._count * share)
-        self.mean, self._squares, self._count = mean, squares, self._count + count
+        if not self._count:
+            self.mean, self._squares, self._count = mean, (wide - mean).square_().sum(0), count
+            return
+        # In place, since a language model's outputs are large, and come one draw at a time.
+        if count > 1:
+            self._squares += (wide - mean).square_().sum(0)
+        change, share = mean.sub_(self.mean), count / (self._count + count)
+        self.mean.add_(change, alpha=share)
+        self._squares.addcmul_(change, change, value=self._count * share)
+        self._count += count
 
     @property
     def variance(self) -> Tensor:

@@ -334,7 +334,11 @@ def each_block(samples: Samples, names: list[str]) -> Iterator[DrawBlock]:
 def distinct_draws(samples: Samples, name: str) -> Tensor:
     """Those of all chains along one axis. A tensor that never changes has one."""
     chains, count = samples._size
-    draws = _shortened(samples._read(DRAWS + name, 0, 1 if samples._is_still(DRAWS + name) else count))
+    key, (first, *others) = DRAWS + name, (part for run in samples._runs for part in run.parts)
+    if not others and isinstance(first, MemoryChunk) and first.count == count:
+        draws = _shortened(first.read(key))  # no copy, since a large model's draws fill the memory
+    else:
+        draws = _shortened(samples._read(key, 0, 1 if samples._is_still(key) else count))
     if draws.shape[1] == 1 and chunks.same_bits(draws, draws[:1].expand_as(draws)):
         return draws[0]
     return draws.expand(chains, count, *draws.shape[2:]).flatten(0, 1)
