@@ -1,6 +1,7 @@
 """`fit` as users call it."""
 
 import copy
+import re
 import warnings
 
 import pytest
@@ -73,8 +74,9 @@ def test_without_validation_it_says_so_once():
 
 @pytest.mark.parametrize(("steps", "kept"), [(2, 1), (30, 10), (120, 30)])
 def test_at_max_steps_it_returns_what_it_has_and_warns(steps, kept):
-    with pytest.warns(SamplerWarning, match="fit stopped after.*larger max_steps"):
-        posterior = qsgmc.fit(nn.Linear(4, 3), blobs(), counted := Counted(), validation=blobs(), max_steps=steps)
+    with pytest.warns(SamplerWarning) as caught:
+        posterior = qsgmc.fit(nn.Linear(4, 3), blobs(), counted := Counted(), max_steps=steps)
+    assert re.match("fit stopped after.*larger max_steps", str(caught.pop(SamplerWarning).message))
     assert posterior.samples["bias"].shape[1] == kept and steps * 0.9 <= counted.steps <= steps
 
 
@@ -191,6 +193,7 @@ BAD = {
     "prior must be": {"prior": 1.0},
     "prior has shape": {"prior": Normal(torch.ones(7))},
     "draws must be": {"draws": 0},
+    "GB of memory.*Ask for fewer": {"draws": 10**13},
 }
 
 

@@ -106,6 +106,7 @@ class Chain:
             warmup=position.warmup,
             seed=noise.mix(position.seed, position.spent),
             process_group=energy.ranks.group,
+            **recipe.options,
         )
         self._pieces = energy.examples.stream(noise.mix(position.seed, ranks.number(energy.ranks)), position.step)
         self._collect(burn_in=position.warmup)
@@ -115,7 +116,7 @@ class Chain:
             self.collector.close()
         sampled = self._setup.energy.sampled
         self.collector: SampleCollector = SampleCollector(
-            self._sampler, sampled, burn_in=burn_in, thin=self.position.thin
+            self._sampler, sampled, burn_in=burn_in, thin=self.position.thin, max_samples=self.position.draws
         )
 
     @property

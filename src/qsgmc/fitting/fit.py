@@ -9,6 +9,7 @@ import torch
 from torch import nn
 from tqdm.auto import tqdm
 
+from ..common import room
 from ..common.checks import boolean, integer, warn
 from ..priors import Prior
 from ..samplers.stored_values import encode
@@ -63,6 +64,7 @@ def fit(
     chosen, draws, ranks = likelihood_of(likelihood), integer("draws", draws, 1), ranks_of(model)
     max_steps = None if max_steps is None else integer("max_steps", max_steps, 2)
     seed = None if seed is None else integer("seed", seed, 0, 2**64 - 1)
+    _check_room(model, draws)
     progress = boolean("progress", progress) and ranks.is_first
     checkpoint = Checkpoint(None if directory is None else Path(directory), ranks.is_first)
 
@@ -97,6 +99,16 @@ def fit(
         "fit had no validation data, so its predictions are not calibrated. Give validation=, or call calibrate later."
     )
     return posterior
+
+
+def _check_room(model: nn.Module, draws: int) -> None:
+    """At the end of a run, the draws are held twice for a moment."""
+    size = 2 * sum(each.nbytes for each in model.parameters() if each.requires_grad)
+    if draws * size > (limit := room.of_process()):
+        raise ValueError(
+            f"draws={draws} would take {draws * size / 1e9:,.3g} GB of the {limit / 1e9:,.3g} GB of memory that this "
+            f"process may use. Ask for fewer than {limit // size + 1:,.0f}, or freeze more of the model"
+        )
 
 
 @contextlib.contextmanager

@@ -22,6 +22,8 @@ _TETHERED_WARMUP, _LEAST_WARMUP, _MOST_WARMUP, _WARMUP_EPOCHS = 200, 1200, 20_00
 # The first round of sampling has so many steps for each draw, and at least as many as half of the warm-up.
 _STEPS_FOR_A_DRAW = 20
 _MOST_CHAINS = 3
+# The spread of a tether's draws is calibrated afterwards, so they trade exactness for longer steps.
+_TETHERED_NOISE_SHARE = 0.6
 
 
 class Recipe(NamedTuple):
@@ -36,6 +38,11 @@ class Recipe(NamedTuple):
     @property
     def total(self) -> int:
         return self.chains * (self.warmup + self.steps)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The sampler's, where they are not its defaults."""
+        return {"noise_share": _TETHERED_NOISE_SHARE} if self.kind == "tether" else {}
 
     def groups(self, energy: Energy, layers: list[Layer], prior: Prior | None, travelled: list[float]) -> list[Any]:
         """The sampler's. `travelled` is how far each layer came in a try whose warm-up was too short."""
