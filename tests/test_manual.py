@@ -7,7 +7,6 @@ import subprocess
 import sys
 import zipfile
 from pathlib import Path
-from statistics import mean
 
 import pytest
 from helpers import ENV, ROOT, python
@@ -18,10 +17,12 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # What each guide says of its result.
 GUIDES = {
     "regression": lambda v: 0.82 < v["coverage"][-2] < 0.97 and v["table"]["r_hat"].median() < 1.1,
-    "classification": lambda v: v["accuracy"] > 0.95 and v["unfamiliar"].mean() > 3 * v["familiar"].mean(),
+    "classification": lambda v: (
+        v["nll"]["posterior"] < v["nll"]["trained"]
+        and v["unfamiliar"].disagreement.median() > 2 * v["familiar"].disagreement.median()
+    ),
     "fine-tuning": lambda v: (
-        mean(v["answers"][name].count(kind) / len(v["answers"][name]) for name, kind in v["known"].items()) > 0.9
-        and mean(v["agreement"][name] for name in v["unknown"]) < 0.8
+        v["found"]["posterior"][2].mean() < v["found"]["trained"][2].mean() and len(v["answers"]) == 6
     ),
 }
 
@@ -41,7 +42,7 @@ def test_snippets_run_in_order(page):
     scope = {"__name__": "__main__"}
     for number, snippet in enumerate(snippets(page), 1):
         exec(compile(snippet, f"{page.name}, snippet {number}", "exec"), scope)
-    assert any(isinstance(value, qsgmc.SampleCollector | qsgmc.Samples) for value in scope.values())
+    assert any(isinstance(value, qsgmc.SampleCollector | qsgmc.Samples | qsgmc.Posterior) for value in scope.values())
     if page.stem in GUIDES:
         assert GUIDES[page.stem](scope) and Path(f"{page.stem}.png").read_bytes().startswith(b"\x89PNG")
 
@@ -91,6 +92,7 @@ sys.modules.update(dict.fromkeys(["torchvision", "matplotlib", "arviz", "scipy",
 sys.path.insert(0, "installed")
 import qsgmc
 assert "installed" in qsgmc.__file__
+print("chances", runpy.run_path("first_example.py")["mean"].shape)
 sys.argv = ["qsgmc", "prune", "short.toml", "--out", "run"]
 runpy.run_module("qsgmc", run_name="__main__")
 """
@@ -102,7 +104,9 @@ def test_the_wheel_runs_outside_the_checkout_with_no_extras(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "installed")
     (tmp_path / "short.toml").write_text("sparsify.batches = 20\nsample.batches = 20")
-    assert "compression" in python("-c", WITHOUT_EXTRAS)
+    (tmp_path / "first_example.py").write_text(snippets(ROOT / "README.md")[0])
+    printed = python("-c", WITHOUT_EXTRAS)
+    assert "chances torch.Size([5, 2])" in printed and "compression" in printed
     files = ["compact.pt2", "model.safetensors", "result.json", "sparse.safetensors", "timing.json"]
     assert sorted(path.name for path in (tmp_path / "run").iterdir()) == files
     assert (tmp_path / "installed" / "qsgmc" / "py.typed").exists()
