@@ -30,9 +30,9 @@ def fitted(bench: Bench, spec: Settings, seed: int, options: Settings) -> Scores
     data = task.train if is_airfoil else DataLoader(TensorDataset(*task.train), spec["batch_size"], shuffle=True)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", qsgmc.SamplerWarning)
-        start, likelihood = time.perf_counter(), airfoil_nll if is_airfoil else "classification"
+        start, likelihood = time.process_time(), airfoil_nll if is_airfoil else "classification"
         posterior = qsgmc.fit(model, data, likelihood, validation=validation, progress=False, **options)
-        seconds = time.perf_counter() - start
+        seconds = time.process_time() - start
     said = {str(each.message): 1 for each in caught if "fit stopped" in str(each.message)}
     inputs, targets = task.test
     if is_airfoil:

@@ -47,9 +47,9 @@ class Runs:
         path = self.bench.out / f"{name}.safetensors"
         if not path.exists():
             torch.manual_seed(seed)
-            start, model = time.perf_counter(), methods.adamw(case, setting)
+            start, model = time.process_time(), methods.adamw(case, setting)
             weights = {name: weight for name, weight in model.named_parameters() if weight.requires_grad}
-            state_file.write(path, [weights, time.perf_counter() - start], 1)
+            state_file.write(path, [weights, time.process_time() - start], 1)
         model, (weights, seconds) = case.model().eval(), state_file.read(path, 1)
         model.load_state_dict(weights, strict=False)
         return model, seconds
@@ -79,8 +79,8 @@ class Runs:
             torch.manual_seed(seed)
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", qsgmc.SamplerWarning)
-                start, predict = time.perf_counter(), build([model for model, _ in trained])
-                seconds = time.perf_counter() - start + sum(seconds for _, seconds in trained)
+                start, predict = time.process_time(), build([model for model, _ in trained])
+                seconds = time.process_time() - start + sum(seconds for _, seconds in trained)
             said = [str(each.message) for each in caught if each.category is qsgmc.SamplerWarning]
             return methods.scores(predict, case.test, case.unfamiliar) | {"seconds": seconds, "warnings": said}
 
