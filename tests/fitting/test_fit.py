@@ -57,6 +57,21 @@ def test_an_untrained_model_is_trained_first():
     assert posterior.samples["0.weight"].shape[:2] == (3, 10) and not model[1].running_mean.any()
 
 
+def test_a_lucky_start_is_not_taken_for_a_trained_model(monkeypatch):
+    means, honest = [], qsgmc.fitting.chain.QSGNHT
+
+    def noted(groups, **options):
+        means.append(groups[0]["prior"].mean)
+        return honest(groups, **options)
+
+    monkeypatch.setattr(qsgmc.fitting.chain, "QSGNHT", noted)
+    labels = torch.arange(600) % 10
+    data = 4 * torch.randn(10, 30)[labels] + torch.randn(600, 30), labels
+    for model in [*(nn.Linear(30, 10) for _ in range(12)), trained(nn.Linear(30, 10), data)]:
+        brief_fit(model, data, max_steps=2)
+    assert means == [0] * 12 + ["start"]
+
+
 @pytest.mark.slow
 def test_a_fresh_head_does_not_cost_the_trained_layer_below_it():
     body = trained(nn.Sequential(nn.Linear(64, 64), nn.Linear(64, 3)), (torch.randn(90, 64), torch.arange(90) % 3))[0]

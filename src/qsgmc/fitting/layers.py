@@ -11,6 +11,8 @@ from .energy import Energy, rms
 
 # A trained model fits its own targets better than other rows' by at least so many nats.
 _LEAST_GAIN = 0.1
+# Random weights gain something too. Their luck is measured on so many other starts, and must be beaten by so many sds.
+_OTHER_STARTS, _SURE = 12, 3.0
 # The top singular value of a matrix of independent values is at most about `sd * (sqrt(rows) + sqrt(columns))`.
 _MOST_EXCESS = 1.2
 
@@ -59,8 +61,24 @@ def _is_random(tensor: Tensor) -> bool:
 
 
 @torch.no_grad()
-def is_trained(energy: Energy) -> bool:
-    """Whether it fits each row's own target clearly better than another row's."""
+def is_trained(energy: Energy, layers: list[Layer]) -> bool:
+    """Whether it fits each row's own target better than another row's, beyond the luck of these rows and of a start."""
+    gain, error = _gain(energy)
+    if gain <= _LEAST_GAIN:
+        return False
+    matrices = [name for layer in layers if layer.is_fresh for name in layer.names if energy.start[name].ndim > 1]
+    by_luck = []
+    for _ in range(_OTHER_STARTS if matrices else 0):
+        for name in matrices:
+            energy.weights[name].mul_(torch.randn_like(energy.start[name]).sign())
+        by_luck.append(_gain(energy)[0])
+    for name in matrices:
+        energy.weights[name].copy_(energy.start[name])
+    return gain > _SURE * max(error, statistics.pstdev(by_luck or [0.0]))
+
+
+def _gain(energy: Energy) -> tuple[float, float]:
+    """In nats for each observation of the probe, with its standard error."""
     gains = []
     for piece, other in zip(energy.probe, [*energy.probe[1:], energy.probe[0]], strict=True):
         outputs, targets = piece.outputs, piece.targets
@@ -70,6 +88,6 @@ def is_trained(energy: Energy) -> bool:
             wrong = other.targets
         gains.append((energy.nll(outputs, wrong) - energy.nll(outputs, targets)).reshape(len(targets), -1).sum(1))
     rows = torch.cat(gains).cpu().double().nan_to_num(0, 1e6, 0)
-    surely = rows.sum() - 3 * rows.std(correction=0) * math.sqrt(len(rows))
-    gain, surely = energy.mean(torch.stack([rows.sum(), surely]) / energy.probe_observations).tolist()
-    return gain > _LEAST_GAIN and surely > 0
+    totals = torch.stack([rows.sum(), rows.std(correction=0) * math.sqrt(len(rows))])
+    gain, error = energy.mean(totals / energy.probe_observations).tolist()
+    return gain, error

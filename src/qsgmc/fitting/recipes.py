@@ -74,7 +74,7 @@ def choose(energy: Energy, layers: list[Layer], has_prior: bool, draws: int, max
     warmup = min(max(_WARMUP_EPOCHS * batches, _LEAST_WARMUP), _MOST_WARMUP)
     if has_prior:
         choices = [Recipe("prior", 1, warmup, _first_round(draws, warmup))]
-    elif is_trained(energy):
+    elif is_trained(energy, layers):
         choices = [Recipe("tether", 1, _TETHERED_WARMUP, _first_round(draws, _TETHERED_WARMUP), _width(energy, layers))]
     else:
         # Chains from other starts make an ensemble. Pretrained layers have only one start.
