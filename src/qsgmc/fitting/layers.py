@@ -67,10 +67,11 @@ def is_trained(energy: Energy, layers: list[Layer]) -> bool:
     if gain <= _LEAST_GAIN:
         return False
     matrices = [name for layer in layers if layer.is_fresh for name in layer.names if energy.start[name].ndim > 1]
-    by_luck = []
+    generator, by_luck = torch.Generator().manual_seed(0), []
     for _ in range(_OTHER_STARTS if matrices else 0):
         for name in matrices:
-            energy.weights[name].mul_(torch.randn_like(energy.start[name]).sign())
+            signs = torch.randn(energy.start[name].shape, generator=generator, device="cpu").sign()
+            energy.weights[name].mul_(signs.to(energy.start[name]))
         by_luck.append(_gain(energy)[0])
     for name in matrices:
         energy.weights[name].copy_(energy.start[name])
