@@ -26,6 +26,7 @@ def describe():
     found = {}
     exports = {m: m.__all__ for m in (qsgmc, qsgmc.constraints, qsgmc.mass, qsgmc.priors, qsgmc.schedules)}
     exports |= {m: ["CollectSamples"] for m in (qsgmc.integrations.lightning, qsgmc.integrations.transformers)}
+    exports |= {qsgmc.integrations.pyro: qsgmc.integrations.pyro.__all__}
     for module, names in exports.items():
         for name in names:
             value, path = getattr(module, name), f"{module.__name__}.{name}"

@@ -114,3 +114,20 @@ def test_values_without_data_spread_as_far_as_the_others_of_their_tensor(sd):
         x.grad = 400 / sd**2 * (x.detach() - truth) * seen
         sampler.step()
     assert x[~seen].std().item() == pytest.approx(sd, rel=0.15)
+
+
+@pytest.mark.parametrize("directions", [0, 4])
+def test_the_cap_follows_the_scale_until_the_warmup_ends(directions):
+    """Under the prior alone the steps are near their cap, so the moves show it."""
+
+    def speed(grown_at):
+        torch.manual_seed(0)
+        x = torch.randn(40, 50, requires_grad=True)
+        sampler = SGHMC([x], 1e-6, num_data=1, prior=Normal("learned"), warmup=400, directions=directions)
+        x.grad = torch.zeros_like(x)
+        for step in range(420):
+            before = x.data.mul_(10 if step == grown_at else 1).clone()
+            sampler.step()
+        return (x - before).std().item()
+
+    assert speed(210) > 5 * speed(None) > 3 * speed(405)

@@ -81,7 +81,14 @@ def test_torchrun_example(flags, tmp_path, monkeypatch):
         port = probe.getsockname()[1]
     monkeypatch.setitem(ENV, "GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     launch = ["-m", "torch.distributed.run", "--master-addr", "127.0.0.1", "--master-port", port, "--nproc-per-node", 2]
-    python(*launch, ROOT / "examples" / "distributed.py", *flags, "--out", tmp_path / "draws")
+    python(
+        *launch,
+        ROOT / "tests" / "nccl_rules.py",
+        ROOT / "examples" / "distributed.py",
+        *flags,
+        "--out",
+        tmp_path / "draws",
+    )
     weights = qsgmc.Samples.load(tmp_path / "draws")["weight"].mean((0, 1, 2))
     assert weights.tolist() == pytest.approx([1, -2, 0.5], abs=0.15)
 

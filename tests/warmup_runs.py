@@ -40,3 +40,28 @@ def run_to(sampler, stop):
             p.grad = wave.mul(32).round().div(32).add(0.25).view(p.shape).to(p.dtype)
         sampler.step()
     return sampler
+
+
+# With two directions, the weight and its bias have a whole side and a wide one.
+GAUSSIAN_SETUPS = {"QSGNHT": (qsgmc.QSGNHT, Normal("learned")), "SGLD": (qsgmc.SGLD, Normal(3.0))}
+# In the descent, at its end, in the tuning, and after the warm-up.
+GAUSSIAN_STOPS = (50, 100, 150, 230)
+
+
+def on_gaussian(setup):
+    kind, prior = GAUSSIAN_SETUPS[setup]
+    params = [torch.zeros(shape, requires_grad=True) for shape in ((8, 15), (8,))]
+    return kind(params, 0.05, num_data=100, prior=prior, warmup=200, directions=2, seed=7)
+
+
+def draws_to(sampler, stop):
+    """As (step, value), less their exact means. The likelihood gives each a variance of `1 / num_data`."""
+    group, draws = sampler.param_groups[0], []
+    means = [torch.arange(p.numel()).square().sin().view(p.shape) for p in group["params"]]
+    while group["step"] < stop:
+        offsets = [each - mean for each, mean in zip(weights(sampler), means, strict=True)]
+        for p, offset in zip(group["params"], offsets, strict=True):
+            p.grad = (offset + torch.randn(p.shape) / 2).to(p.dtype)
+        sampler.step()
+        draws.append(torch.cat([each.flatten() for each in offsets]))
+    return torch.stack(draws).double()

@@ -135,6 +135,11 @@ def test_resume_neither_repeats_nor_skips(checkpoint_at, max_samples, tmp_path, 
     assert list((tmp_path / "superseded-1").iterdir())
 
 
+def test_max_samples_holds_in_memory_after_a_resume():
+    job = Job(seed=1, max_samples=2).load(Job(max_samples=2).run(17).state())
+    assert_same(job.run(23).state(), Job(max_samples=2).run(40).state())
+
+
 def test_resume_from_the_middle_of_a_chunk(tmp_path):
     state = copy.deepcopy(Job(directory=tmp_path / "a").run(17).state())
     Job(directory=tmp_path / "b").run(30).collector.close()

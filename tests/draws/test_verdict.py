@@ -44,9 +44,10 @@ def test_chains_that_keep_apart():
         predicted(torch.randn(32, 50, 5) + 2 * torch.randn(32, 1, 5))
 
 
+@pytest.mark.parametrize("ends", [(0, 1), (1, 0)], ids=["up", "down"])
 @pytest.mark.parametrize("what", ["means", "spread"])
-def test_many_chains_that_all_still_drift(what):
-    ramp, draws = torch.linspace(0, 1, 100)[:, None], torch.randn(64, 100, 5)
+def test_many_chains_that_all_still_drift(what, ends):
+    ramp, draws = torch.linspace(*ends, 100)[:, None], torch.randn(64, 100, 5)
     with pytest.warns(SamplerWarning, match=f"halves of the run disagree about the {what}"):
         predicted(draws + 1.5 * ramp if what == "means" else draws * (0.3 + ramp))
 

@@ -4,6 +4,7 @@ import sys
 import warnings
 from datetime import timedelta
 
+import nccl_rules
 import pytest
 import torch
 import torch.distributed as dist
@@ -50,6 +51,7 @@ def uneven_shares_give_one_calibrated_posterior(rank, folder):
 def on_each_rank(rank, folder):
     torch.set_num_threads(1)
     warnings.simplefilter("error", qsgmc.SamplerWarning)
+    nccl_rules.enforce()
     dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=90), 2, rank)
     for split in (True, False):
         torch.manual_seed(0)

@@ -10,6 +10,7 @@ from datetime import timedelta
 from pathlib import Path
 from unittest import mock
 
+import nccl_rules
 import pytest
 import torch
 import torch.distributed as dist
@@ -23,7 +24,7 @@ from torch.distributed.tensor import distribute_tensor
 
 import qsgmc
 from qsgmc import native
-from qsgmc.common.distributed import local
+from qsgmc.common.distributed import local, whole
 from qsgmc.draws import recorder, transfer
 from qsgmc.langevin.backends.triton_gpu import trial
 from qsgmc.mass import Fixed
@@ -165,6 +166,18 @@ def replicas_take_the_basis_of_the_first_rank(setup, folder):
     with mock.patch.object(torch.linalg, "eigh", lambda matrix: (honest(matrix)[0], sign * honest(matrix)[1])):
         job = spread(setup, nn.parallel.DistributedDataParallel).run(45)
     assert_same(*gathered(job.model.module.state_dict()))
+
+
+@case("ddp", "fsdp")
+def wide_layers_of_one_shape_warm_up(variant, folder):
+    model = nn.Sequential(nn.Linear(256, 256), nn.Linear(256, 256))
+    wrapped = shard(model) if variant == "fsdp" else nn.parallel.DistributedDataParallel(model)
+    sampler = qsgmc.QSGNHT(model.parameters(), num_data=100, prior=Normal("learned"), warmup=10)
+    for _ in range(11):
+        sampler.zero_grad()
+        wrapped(torch.randn(2, 4, 256)[dist.get_rank()]).square().mean().backward()
+        sampler.step()
+    assert_same(*gathered([whole(parameter.detach()) for parameter in model.parameters()]))
 
 
 @case("0", "2", "64")
@@ -407,6 +420,7 @@ if __name__ == "__main__":
     rank, root, outcomes = int(sys.argv[1]), Path(sys.argv[2]), {}
     warnings.simplefilter("error", qsgmc.SamplerWarning)
     warnings.filterwarnings("ignore", r"warmup=\d\d is too short")
+    nccl_rules.enforce()
     dist.init_process_group("gloo", f"file://{root}/store", timedelta(seconds=60), 2, rank)
     for name, (function, variant) in CASES.items():
         if sys.argv[3:] and not any(word in name for word in sys.argv[3:]):

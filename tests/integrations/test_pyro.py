@@ -91,6 +91,18 @@ def test_a_support_that_rests_on_another_site_moves_with_it():
     assert Predictive(model, {name: values[0] for name, values in draws.items()}, return_sites=["x"])()["x"].max() > 2
 
 
+def test_each_value_under_a_moving_support_has_a_jacobian_of_its_own():
+    def model():
+        top = pyro.sample("top", dist.Gamma(2.0, 1.0))
+        with pyro.plate("values", 3):
+            pyro.sample("x", dist.Uniform(0, top))
+
+    draws = sample(model, **SHORT)
+    top, free = draws["top"], draws["x_unconstrained"]
+    logistic = (free.sigmoid() * (-free).sigmoid()).log().sum(2)
+    torch.testing.assert_close(draws.stats["lp"].float(), 2 * top.log() - top + logistic, rtol=1e-4, atol=1e-3)
+
+
 def test_factors_masks_scales_and_improper_priors_count():
     def model():
         x = pyro.sample("x", dist.ImproperUniform(constraints.real, (), ()))

@@ -85,6 +85,27 @@ def test_the_slim_model_goes_to_onnx(name):
     torch.testing.assert_close(torch.tensor(found), logits(model, other), rtol=1e-4, atol=1e-4)
 
 
+def test_of_two_like_units_the_one_in_the_costlier_layers_goes_first():
+    class Branches(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.cheap = nn.Sequential(nn.Linear(4, 20, bias=False), nn.ReLU(), nn.Linear(20, 4, bias=False))
+            self.costly = copy.deepcopy(self.cheap)
+
+        def forward(self, tokens):
+            return self.cheap(tokens[:, 0]) + self.costly(tokens).mean(1)
+
+    model, tokens = Branches(), torch.randn(2, 64, 4)
+    sampler = qsgmc.SGLD(model.parameters(), 1e-9, num_data=1)
+    schedule = Slim(sampler, 4, model, tokens, cost=0.85)
+    for _ in range(4):
+        model(tokens).sum().backward()
+        sampler.step()
+        schedule.step()
+    alive = [branch[0].weight.any(1).sum() for branch in (model.cheap, model.costly)]
+    assert alive[0] == 20 and alive[1] < 18
+
+
 @torch.no_grad()
 def halved(model, inputs):
     """The share of its multiply-adds that is left once the second half of each layer's filters is dead."""

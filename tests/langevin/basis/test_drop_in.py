@@ -263,3 +263,18 @@ def test_a_group_may_warm_up_anew_while_another_is_being_probed():
     sampler = steps(QSGNHT([{"params": x}, {"params": [y, late]}], 0.01, num_data=9, warmup=90), 170)
     late.requires_grad_()
     assert [group["warmed"] for group in steps(sampler, 40).param_groups] == [91, 39]
+
+
+def test_after_the_descent_a_basis_forgets_four_times_more_slowly_than_the_squares():
+    """docs/equations.md. Without a gradient, both running means only fade."""
+    weight = torch.zeros(5, 6, requires_grad=True)
+    sampler = steps(QSGNHT([weight], 0.01, num_data=9, warmup=1200, directions=2), 1004)
+    state = sampler.state[weight]
+
+    def logs():
+        return torch.stack([state["basis"]["rows"]["moment"][0].trace(), state["squares"].sum()]).log()
+
+    before = logs()
+    steps(sampler, 32, torch.zeros_like)
+    moment, squares = logs() - before
+    assert moment.item() == pytest.approx(squares.item() / 4, rel=0.05)
