@@ -5,8 +5,8 @@ The public API is the names below, and what the modules among them export. All e
 
 from . import constraints, integrations, mass, priors, schedules
 from .chains import Chains
-from .common import legacy as _legacy
 from .common.checks import SamplerWarning
+from .compat import pickles as _pickles
 from .draws.collector import SampleCollector
 from .draws.each_draw import each_draw
 from .draws.predict import predict, predict_draws
@@ -52,4 +52,4 @@ __all__ = [
 
 __version__ = "0.3.0"
 
-_legacy.register()
+_pickles.register()
