@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 import qsgmc
-from qsgmc.langevin import warmup
+from qsgmc.langevin import phases
 from qsgmc.priors import Normal
 
 from . import verdicts
@@ -48,8 +48,8 @@ def approximations(bench: Bench) -> None:
     rows = []
     for name, (gradient, exact) in bench.progress(targets.items(), "approximations"):
         row: dict[str, Any] = {"energy": name}
-        for clip in (warmup.CLIP, 1e9):
-            with mock.patch.object(warmup, "CLIP", clip):
+        for clip in (phases.CLIP, 1e9):
+            with mock.patch.object(phases, "CLIP", clip):
                 options = {"lr": 0.01, "num_data": 1, "prior": Normal(1e3), "warmup": bench["warmup"], "seed": 0}
                 draws, _ = run(gradient, torch.zeros(16, 64), bench["long_steps"], **options)
             first, *_, last = (draws / math.sqrt(exact)).chunk(4, 1)

@@ -16,6 +16,7 @@ from qsgmc.langevin.backends.torch_ops import TorchBackend
 SOURCES = {path: ast.parse(path.read_text(encoding="utf-8")) for path in (ROOT / "src" / "qsgmc").rglob("*.py")}
 # Each may import only from those before it.
 LAYERS = [
+    "compat",
     "native",
     "tracing",
     "langevin",

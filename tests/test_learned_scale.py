@@ -28,7 +28,7 @@ def test_its_energy_is_that_of_a_normal_whose_variance_is_summed_out():
 
 
 def test_another_word_is_refused():
-    with pytest.raises(TypeError, match='std must be a number or "learned"'):
+    with pytest.raises(TypeError, match='std must be a number, an array or "learned"'):
         Normal("learnt")
 
 

@@ -67,13 +67,14 @@ class Ranks:
         """Overwrite them with those of the first rank."""
         for tensor in tensors:
             if self.group is not None and _serves(self.group, tensor.device):
-                dist.broadcast(tensor, group=self.group, group_src=0)
+                dist.broadcast(plain := tensor.contiguous(), group=self.group, group_src=0)  # as NCCL needs it
+                tensor.copy_(plain)
 
     def mean(self, values: Tensor) -> Tensor:
         """The mean over ranks. A group that cannot carry these tensors has not averaged their gradients either."""
         if self.group is None or not _serves(self.group, values.device):
             return values
-        total = values.clone()
+        total = values.clone(memory_format=torch.contiguous_format)
         dist.all_reduce(total, group=self.group)
         return total / dist.get_world_size(self.group)
 
@@ -157,7 +158,9 @@ class Shards(NamedTuple):
         if self.mesh is None or not self.dims:
             return values
         # Under CPU offloading the shards are not on the device that the mesh carries.
-        total = values if values.device.type == self.mesh.device_type else values.to(self.mesh.device_type)
+        total = (
+            values if values.device.type == self.mesh.device_type else values.to(self.mesh.device_type)
+        ).contiguous()
         for dim in self.dims:
             dist.all_reduce(total, dist.ReduceOp.MAX if largest else dist.ReduceOp.SUM, self.mesh.get_group(dim))
         return values if total is values else values.copy_(total)

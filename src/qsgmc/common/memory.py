@@ -43,6 +43,11 @@ def is_freed(tensor: Tensor) -> bool:
     return room <= sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
 
 
+def are_on(tensors: list[Tensor], device: torch.device) -> bool:
+    """Whether none has been moved away or freed."""
+    return not any(tensor.device != device or is_freed(tensor) for tensor in tensors)
+
+
 def order(tensor: Tensor) -> list[int]:
     """The dimensions from the outermost in memory to the innermost."""
     dims = range(tensor.ndim)
@@ -58,3 +63,8 @@ def blank_like(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     if is_wrapper(tensor):
         return torch.empty(tensor.shape, dtype=dtype, device=tensor.device)
     return torch.empty_like(tensor, dtype=dtype)
+
+
+def plain(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """`tensor` in `dtype`. Of a wrapper subclass, `copy_` is all that is asked."""
+    return blank_like(tensor, dtype).copy_(tensor) if is_wrapper(tensor) else tensor.to(dtype)

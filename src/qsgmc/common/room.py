@@ -4,12 +4,21 @@ import contextlib
 import os
 from pathlib import Path
 
+_SURELY_FITS = 2**24
 _GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def of_process() -> float:
     """In bytes. The ranks on one machine share its memory."""
     return _memory_limit() / int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+
+
+def check(argument: str, size: float, cure: str = "Ask for less") -> None:
+    """Refuse an `argument`, given with its value, that would take `size` bytes."""
+    if size > _SURELY_FITS and size > (limit := of_process()):
+        raise ValueError(
+            f"{argument} would take {size / 1e9:,.3g} GB, but this process may use {limit / 1e9:,.3g} GB. {cure}"
+        )
 
 
 def _memory_limit() -> float:

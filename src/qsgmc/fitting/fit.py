@@ -104,11 +104,7 @@ def fit(
 def _check_room(model: nn.Module, draws: int) -> None:
     """At the end of a run, the draws are held twice for a moment."""
     size = 2 * sum(each.nbytes for each in model.parameters() if each.requires_grad)
-    if draws * size > (limit := room.of_process()):
-        raise ValueError(
-            f"draws={draws} would take {draws * size / 1e9:,.3g} GB of the {limit / 1e9:,.3g} GB of memory that this "
-            f"process may use. Ask for fewer than {limit // size + 1:,.0f}, or freeze more of the model"
-        )
+    room.check(f"draws={draws}", draws * size, "Ask for fewer, or freeze more of the model")
 
 
 @contextlib.contextmanager

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..common.group import Group
-from ..langevin import settings, warmup
+from ..langevin import phases, warmup
 from ..langevin.basis.blocks import directions_in
 from ..langevin.rule import Numbers
 from ..langevin.slots import Describe
@@ -22,6 +22,8 @@ _WELL_ABOVE = 2.2
 # The same for the worst direction. No basis for a layer can spread the noise of a few hard examples, so a network that
 # has one is allowed more.
 _FAR_ABOVE, _FAR_ABOVE_IN_A_BASIS = 8.0, 20.0
+# The share of its bound at which a thermostat counts as being there.
+_AT_BOUND = 0.98
 # The checks after which the probe runs, counted from the start of sampling. Later it runs after every 32nd.
 _FIRST_PROBES = (1, 4, 16)
 
@@ -107,7 +109,8 @@ class Health:
     def _at_bound(self, readout: Readout, describe: Describe) -> Iterator[Finding]:
         highest = readout.numbers.thermostat.max(0).tolist()
         for number, (_, group) in enumerate(readout.members):
-            at_bound = settings.has_thermostat(group) and highest[number] > 0.98 * settings.thermostat_bounds(group)[1]
+            bounds = (phases.SAMPLING if group["warmup"] else phases.PLAIN).thermostat_bounds(group)
+            at_bound = bool(group["temperature"] and bounds and highest[number] > _AT_BOUND * bounds[1])
             if self._persists("thermostat", number, at_bound and warmup.odds(group) < highest[number] - 1):
                 yield _too_noisy(describe(number), group, highest[number] - 1)
 
@@ -115,7 +118,7 @@ class Health:
 def judge_warmup(readout: Readout, describe: Describe) -> Iterator[Finding]:
     """Once a warm-up has ended."""
     for number, (parameter, group) in enumerate(readout.members):
-        if not 0 < group["warmup"] <= group["warmed"]:
+        if not 0 < group["warmup"] <= group["warmed"] or not parameter.numel():
             continue
         if group["warmup"] < warmup.SHORTEST:
             message = (
@@ -173,5 +176,5 @@ def _too_peaked(group: Group, heat: float) -> Finding:
 
 def _is_falling(group: Group, numbers: Numbers, size: int) -> bool:
     if "momentum" not in group:  # at equilibrium, noise or curvature changes a gradient by much more than this
-        return bool(((numbers.load > 0.1) & (numbers.heat < 0.02 * warmup.aim(group) * numbers.load)).any())
+        return bool(((numbers.load > 0.1) & (numbers.heat < 0.02 * phases.aim(group) * numbers.load)).any())
     return bool((numbers.work > 1 + 2 * warmup.odds(group) + 4 / math.sqrt(size)).any())

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..common.group import Group
 from ..common.precision import widest, working
-from ..langevin import masses, rule, settings, warmup
+from ..langevin import masses, phases, rule, warmup
 from ..langevin.backends.base import Gradients, ToAxes
 from ..langevin.rule import Numbers
 from ..langevin.slots import Slot
@@ -148,7 +148,7 @@ def _heat_of_noise(slot: Slot, select: Callable[[Tensor], Tensor]) -> Tensor:
 
     It is the heat that a unit of a gradient's variance brings, over the injected heat.
     """
-    unit = settings.at_unit_mass(slot.group, feels_prior=True, is_first=False, starts_path=False)
+    unit = phases.phase_of(slot.group).settings(slot.group, feels_prior=True, is_first=False, starts_path=False)
     shape, dtype = slot.weights.shape, working(slot.weights.dtype)
     if slot.squares is None:
         heat = select(torch.ones((), dtype=dtype, device=slot.weights.device).expand(shape)).clone()

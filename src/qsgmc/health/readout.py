@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from ..common.group import Group
-from ..langevin import masses, rule, settings, warmup
+from ..langevin import masses, phases, rule, warmup
 from ..langevin.rule import Numbers
 from ..langevin.state import States, TensorState
 from ..langevin.table import Table
-from ..langevin.warmup import WarmupStage
 
 _NO_STATE: TensorState = {}
 
@@ -63,9 +62,9 @@ class Readout:
         return self.numbers.kinetic * self._by_group(lambda group: group["num_data"])
 
     def frictions(self) -> np.ndarray:
-        base = self._by_group(lambda group: warmup.base_friction(group) if group["warmup"] else 0.0)
+        base = self._by_group(lambda group: phases.base_friction(group) if group["warmup"] else 0.0)
         learned = np.where(base > 0, rule.tuned_friction(base, self.numbers.gain), 1.0)
-        return self.numbers.thermostat * self._by_group(settings.unit_friction) * learned
+        return self.numbers.thermostat * self._by_group(_unit_friction) * learned
 
     def noise_odds(self) -> np.ndarray:
         """The noise's heat over the injected heat.
@@ -85,4 +84,8 @@ class Readout:
 
 
 def _heat_at_present_lr(group: Group) -> float:
-    return settings.unit_step_size(group) ** 2 if warmup.stage(group) is WarmupStage.DONE else 1.0
+    return phases.SAMPLING.step_size(group) ** 2 if phases.phase_of(group) is phases.SAMPLING else 1.0
+
+
+def _unit_friction(group: Group) -> float:
+    return 1.0 if group["warmup"] else phases.PLAIN.friction(group)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Transform
 from torch.distributions.constraints import Constraint
 
+from ..common import room
 from ..common.checks import Numbers, integer, real
 from ..draws.samples import Samples, resumable, size_of
 from ..hamiltonian.warmup import TARGET_ACCEPTANCE
@@ -18,7 +19,7 @@ from ..priors import Prior
 from ..samplers.options import check_mass, check_prior, check_seed
 from ..samplers.qhmc import DEFAULT_MASS
 from . import engines, record, starts
-from .chain import ChainState, chains_in_warmup
+from .chain import STATS, ChainState, chains_in_warmup
 from .log_density import LogDensity
 from .resumption import Resumption, going_on, with_log_density
 from .run import SamplingRun
@@ -28,6 +29,8 @@ from .starts import Values
 from .verdict import judge
 
 DEFAULT_CHAINS = 4
+# The least that a number of a draw takes, since the draws are held twice at the end; and what a chain takes besides.
+_BYTES, _CHAIN_BYTES = 8, 4096
 
 
 def sample(
@@ -75,6 +78,9 @@ def sample(
         if chains not in (DEFAULT_CHAINS, size_of(resume)[0]):
             raise ValueError(f"resume has {size_of(resume)[0]} chains, but chains is {chains}")
         chains = size_of(resume)[0]
+
+    size = sum(torch.as_tensor(value).numel() for value in init.values()) if isinstance(init, Mapping) else 1
+    room.check(f"chains={chains} with draws={draws}", chains * (draws * _BYTES * (size + len(STATS)) + _CHAIN_BYTES))
 
     # The user's functions may use autograd themselves.
     log_prob = torch.enable_grad()(functools.partial(log_prob))

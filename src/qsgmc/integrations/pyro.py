@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Transform
 from torch.distributions.constraints import Constraint
 
+from ..common import room
 from ..common.checks import integer
 from ..draws.samples import Samples, size_of
 from ..hamiltonian.checks import is_outside_support
@@ -34,6 +35,8 @@ Site: TypeAlias = Any
 _FREE = "_unconstrained"
 # A start has free numbers within this of 0, as in Stan.
 _START_RANGE, _START_TRIES = 2.0, 50
+# The least that the first run of a chain takes.
+_RUN_BYTES = 4096
 
 
 class _Replay(Messenger):
@@ -178,7 +181,8 @@ def sample(model: Callable[..., object], *args: object, **options: Any) -> Sampl
     model, resume, derived = functools.partial(model, *args), options.get("resume"), options.pop("derived", None)
     chains = size_of(resume)[0] if isinstance(resume, Samples) else options.get("chains", DEFAULT_CHAINS)
     init = options.pop("init", None) or {}
-    given = [init] * integer("chains", chains, 1) if isinstance(init, Mapping) else init
+    room.check(f"chains={chains}", integer("chains", chains, 1) * _RUN_BYTES)
+    given = [init] * chains if isinstance(init, Mapping) else init
     if not isinstance(given, Sequence) or not all(isinstance(each, Mapping) for each in given):
         raise TypeError(f"init must be a dict of values by site, or a list of such dicts, got {init!r}")
     seed = options.get("seed")

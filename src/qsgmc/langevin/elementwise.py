@@ -17,7 +17,7 @@ def _either(name: str) -> Callable[..., Values]:
     return lambda values, *rest: (in_torch if isinstance(values, Tensor) else in_numpy)(values, *rest)
 
 
-exp, expm1, sqrt, tanh = map(_either, ("exp", "expm1", "sqrt", "tanh"))
+exp, expm1, log, sqrt, tanh = map(_either, ("exp", "expm1", "log", "sqrt", "tanh"))
 
 
 def at_least(values: Values, bound: float) -> Values:
@@ -38,6 +38,11 @@ def clip(values: Values, low: float, high: float) -> Values:
 
 def lerp(start: Values, end: Values, share: Values) -> Values:
     return start.lerp(end, share) if isinstance(start, Tensor) else start + share * (end - start)
+
+
+def signed(size: Values, like: Tensor) -> Tensor:
+    """With the sign of `like`, and 0 where that is."""
+    return like.sign().mul_(size)
 
 
 def where(condition: Values, first: Values, second: Values) -> Values:

@@ -34,6 +34,11 @@ class FaultLog:
     def mark(self) -> Tensor:
         return self.marks[self.place : self.place + 1]
 
+    @property
+    def healthy(self) -> Tensor | None:
+        """Whether this step may move anything. None on the host, where a bad gradient has raised by then."""
+        return None if self.is_on_host else self.mark[0] == 0
+
     def raise_at_once(self, step: int, error: MakeError) -> None:
         """On the host, between the checks and the moves."""
         mark = self._host_marks[0]

@@ -1,8 +1,7 @@
 """The course of a step: which tensors move, on which backends, and in what order. It is kept until they change."""
 
-import functools
 from collections import ChainMap, defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -13,19 +12,16 @@ from ..common.distributed import Ranks, Shards, local, whole
 from ..common.group import Group
 from . import masses
 from . import state as tensor_state
-from .backends.base import Backend, Gradients, Workload
+from .backends.base import Backend, Gradients, Observer, Workload
 from .backends.choice import BackendChoice
-from .basis.backend import BasisBackend, make_rounds
 from .basis.blocks import Block, dissolved, find_blocks
+from .basis.kronecker import make_rounds
 from .faults import FaultLog, MakeError
-from .slots import Describe, Slot, check_memory, gradient_of, make_slot, needs_force
+from .pipeline import InBasis, Pipeline
+from .slots import Describe, Slot, check_memory, make_slot
 from .snapshot import Snapshot
 from .state import States, TensorState, is_on_host
 from .table import Table, feels_prior, history
-
-# Beyond this many values, a prior's forces are worked out twice where a backend allows it, rather than all held.
-_MOST_FORCES = 2**24
-_GRADIENT = attrgetter("grad")
 
 # By device, and whether its results can be read without a wait.
 FaultLogs = dict[tuple[torch.device, bool], FaultLog]
@@ -64,21 +60,20 @@ class Plan:
         has_begun = any(state.get("started") for state in states.values())
         self.newcomers = [slot for slot in slots if has_begun and not slot.state["started"]]
 
-        self.tables: list[Table] = []
-        self.backends: list[Backend] = []
+        self.pipelines: list[Pipeline] = []
         in_blocks = {slot.number for block in blocks for slot in block.slots}
         on_axes = defaultdict(list)
         for slot in slots:
             if slot.number not in in_blocks:
                 on_axes[choice.pick(slot, describe), _Placement.of(slot)].append(slot)
         for (kind, _), mine in on_axes.items():
-            self.backends.append(kind(self._workload(mine)))
+            backend, table = self._backend(kind, mine)
+            self.pipelines.append(Pipeline(backend.slots, backend, table))
         for round in make_rounds(blocks, ranks, _round_place):
             # The last kind in line takes anything.
-            kind = max((choice.pick(slot, describe) for slot in round.stand_ins), key=attrgetter("priority"))
-            work = self._workload(round.stand_ins)
-            self.backends.append(BasisBackend(work, kind(work), round))
-        self._parts = list(zip(self.tables, self.backends, map(_gradient_source, self.backends), strict=True))
+            kind = max((choice.pick(slot, describe) for slot in round.in_basis), key=attrgetter("priority"))
+            self.pipelines.append(InBasis(round, *self._backend(kind, round.in_basis)))
+        self.backends = [pipeline.backend for pipeline in self.pipelines]
 
         logs_in_use = dict.fromkeys(backend.faults for backend in self.backends)
         self._host_logs = [log for log in logs_in_use if log.is_on_host]
@@ -87,15 +82,13 @@ class Plan:
         self._sharded_slots = [slot for slot in slots if slot.weights is not slot.parameter]
         self._lasts = not self.new_states and _sorts_alike_next_step(slots)
 
-    def _workload(self, slots: list[Slot]) -> Workload:
-        """With a new table."""
+    def _backend(self, kind: type[Backend], slots: list[Slot]) -> tuple[Backend, Table]:
         device, _, on_host, shards = _Placement.of(slots[0])
         if (device, on_host) not in self._logs:
             self._logs[device, on_host] = FaultLog(device, on_host)
         cohorts = _cohorts(slots)
-        self.tables.append(table := Table(cohorts))
-        faults = self._logs[device, on_host]
-        return Workload(cohorts, table.settings, table.numbers, faults, shards, self._choice.ruled_out)
+        table, faults = Table(cohorts), self._logs[device, on_host]
+        return kind(Workload(cohorts, table.settings, table.numbers, faults, shards, self._choice.ruled_out)), table
 
     def _make_blocks(self, states: States, describe: Describe) -> tuple[list[Slot], list[Block]]:
         """All slots, and the blocks that some of them form."""
@@ -131,8 +124,8 @@ class Plan:
             with torch.no_grad():  # outside it, every call would give a new view
                 if any(local(slot.parameter) is not slot.weights for slot in self._sharded_slots):
                     return False
-        for backend in self.backends:  # noqa: SIM110
-            if not backend.is_current():
+        for pipeline in self.pipelines:  # noqa: SIM110
+            if not pipeline.is_current():
                 return False
         return True
 
@@ -140,14 +133,10 @@ class Plan:
         """Whether the tables hold the numbers of `states`."""
         return not self.new_states and self._snapshot.has_states(states)
 
-    def check(self, seed: int, step: int, error: MakeError) -> dict[Backend, Gradients]:
-        """The first half of a step, which changes no state. Returns each backend's gradients."""
-        gradients = {}
+    def check(self, seed: int, step: int, error: MakeError) -> list[Gradients]:
+        """The first half of a step, which changes no state. Returns each pipeline's gradients."""
         try:
-            for table, backend, find_gradients in self._parts:
-                gradients[backend] = find_gradients()
-                table.write_settings(seed, step, self._snapshot.version)
-                backend.check(gradients[backend], seed, step)
+            gradients = [pipeline.check(seed, step, self._snapshot.version) for pipeline in self.pipelines]
             for shards, log in self._sharded_logs:
                 shards.reduce(log.mark, largest=True)
             for log in self._host_logs:
@@ -158,11 +147,10 @@ class Plan:
             raise
         return gradients
 
-    def move(self, gradients: dict[Backend, Gradients], states: States, seed: int, step: int) -> None:
+    def move(self, gradients: list[Gradients], states: States, seed: int, step: int, observer: Observer | None) -> None:
         """The second half. `states` has taken in the `new_states`."""
-        for table, backend, _ in self._parts:
-            backend.move(gradients[backend], seed, step)
-            table.record_step(step)
+        for pipeline, its_gradients in zip(self.pipelines, gradients, strict=True):
+            pipeline.move(its_gradients, seed, step, observer)
         self._snapshot.note_states(states)
 
 
@@ -189,30 +177,3 @@ def _sorts_alike_next_step(slots: list[Slot]) -> bool:
     groups = {id(slot.group) for slot in slots}
     diagonal = [slot for slot in slots if slot.step_size is not None]
     return len(histories) == len(groups) and all(masses.is_diagonal(slot.group["mass"]) for slot in diagonal)
-
-
-class _OnDemand(Sequence[Tensor | None]):
-    """Gradients that are made when they are asked for. Only the last is held."""
-
-    def __init__(self, slots: list[Slot]) -> None:
-        self._count = len(slots)
-        # The pieces of a tensor follow one another, so its force is from before the first of them moves.
-        self._make: Callable[[int], Tensor | None] = functools.lru_cache(1)(lambda index: gradient_of(slots[index]))
-
-    def __len__(self) -> int:
-        return self._count
-
-    def __getitem__(self, index: int) -> Tensor | None:  # type: ignore[override]
-        return self._make(index)
-
-
-def _gradient_source(backend: Backend) -> Callable[[], Gradients]:
-    slots = backend.slots
-    forced_values = sum(slot.parameter.numel() for slot in slots if needs_force(slot.group))
-    if backend.shards.mesh is None:  # shards would make their calls to each other at different times
-        if backend.reads_in_order and forced_values > _MOST_FORCES:
-            return lambda: _OnDemand(slots)
-        if not forced_values:
-            parameters = [slot.parameter for slot in slots]
-            return lambda: list(map(_GRADIENT, parameters))
-    return lambda: list(map(gradient_of, slots))

@@ -12,14 +12,14 @@ With `g` the gradient and the prior's force, `u` the learned step or 1, and `z1`
     v  = decay * v1 + spread * z
     x += half_step * u * (v1 + v)
 
-This is the BAOA splitting. The first part of a warm-up takes the move of `descend` instead.
+This is the BAOA splitting. The descent takes the move of `descend` instead. In a basis `g` is given, and `x` is 0.
 
 The kernels compile these functions, so they may branch only on a setting, and call only one another and `elementwise`.
 """
 
 from typing import NamedTuple
 
-from .elementwise import Values, at_least, at_most, clip, exp, expm1, lerp, sqrt, tanh, where
+from .elementwise import Values, at_least, at_most, clip, exp, expm1, lerp, log, signed, sqrt, tanh, where
 
 # A negative friction heats. A very light mass must not turn that into an explosion.
 MIN_FRICTION = -0.5
@@ -35,6 +35,14 @@ _LEAST_SQUARE, _MOST_SQUARE = 1e-30, 1e36
 # for its units. So the log of its lr grows, up to a limit, and falls five times as fast once it is not.
 _STEADY, _GROWTH, _DECLINE = 0.5, 0.02, 0.1
 _NO_GROWTH, _ADAM_EPSILON = 0.0, 1e-8
+# The smallest normal float32, which keeps a spike's force finite; and 1, for a kernel's own kind of number.
+_TINY, _ONE = 1.2e-38, 1.0
+# After the descent, `squares` remembers so many steps, and this share of its age.
+_SQUARES_MEMORY, _MEMORY_FOR_AGE = 150.0, 0.25
+# The bounds of the tuning's two factors, and of the change of their logs in one step.
+_LEAST_GAIN, _LEAST_ALLOWANCE, _MOST_GAIN_FALL, _MOST_ALLOWANCE_CHANGE = 1e-3, 1e-2, 0.5, 0.2
+# The kicks may bring this share of the aim, and this share of the noise that shows from step to step.
+_FREE_WORK, _SHOWN_WORK = 0.5, 0.75
 
 
 class Settings(NamedTuple):
@@ -54,7 +62,10 @@ class Settings(NamedTuple):
     # Whether there is no earlier step to close, and whether the sampler is SGLD.
     is_first: float = 0.0
     overdamped: float = 0.0
-    # The prior's `PowerLaw`, over `num_data`.
+    # Whether the weights are a buffer that holds the force, and gets the move in its place.
+    in_basis: float = 0.0
+    # The prior's `PowerLaw`, over `num_data`. A learned one is also multiplied by the tensor's `precision`.
+    learns_scale: float = 0.0
     prior_scale: float = 0.0
     prior_p: float = 2.0
     prior_smoothing: float = 0.0
@@ -66,8 +77,8 @@ class Settings(NamedTuple):
 
     # The descent. The rates are those of Adam's two running means, once a tensor is old enough for them.
     descends: float = 0.0
-    ends_descent: float = 0.0
     lr: float = 0.0
+    weight_decay: float = 0.0
     mean_rate: float = 0.0
     squares_rate: float = 0.0
     most_growth: float = 0.0
@@ -111,12 +122,13 @@ class Numbers(NamedTuple):
     heat: Values = 0.0
     load: Values = 0.0
     work: Values = 0.0
-    # The width of a prior that has no fixed one: its learned scale, or else the size of the weights after the descent,
-    # but at least 1.
+    # No backend changes the rest. First the width of a prior that has no fixed one: its learned scale, or else the size
+    # of the weights after the descent, but at least 1.
     length: Values = 1.0
-    # No step changes these: how many values move on all ranks, and the step from which `squares` counts.
+    # How many values move on all ranks, the step from which `squares` counts, and a learned prior's precision.
     moving: Values = 1.0
     joined: Values = 0.0
+    precision: Values = 1.0
 
 
 class Coefficients(NamedTuple):
@@ -134,6 +146,7 @@ class Coefficients(NamedTuple):
     floor: Values
     squares_rate: Values
     mean_rate: Values
+    prior_scale: Values
 
 
 class Sums(NamedTuple):
@@ -146,8 +159,6 @@ class Sums(NamedTuple):
     changes: Values
     loads: Values
     work: Values
-    # At the end of the descent: of `x**2`.
-    weights: Values
 
 
 class Totals(NamedTuple):
@@ -159,7 +170,6 @@ class Totals(NamedTuple):
     changes: Values
     loads: Values
     work: Values
-    weights: Values
 
 
 def tuned_friction(base: Values, gain: Values) -> Values:
@@ -205,7 +215,7 @@ def running_rates(settings: Settings, numbers: Numbers, step: Values) -> tuple[V
     elif settings.learned * settings.tau != 0:
         # It fades, since a step that follows the position is not exact.
         age = step + 1 - numbers.joined
-        squares_rate = 1 / age + at_least(1 / (150 + age / 4) - 1 / age, 0.0)
+        squares_rate = 1 / age + at_least(1 / (_SQUARES_MEMORY + _MEMORY_FOR_AGE * age) - 1 / age, 0.0)
     return mean_rate, squares_rate
 
 
@@ -214,7 +224,24 @@ def coefficients(settings: Settings, numbers: Numbers, step: Values) -> Coeffici
     decay, spread, friction, coupling = damping(settings, unit_friction, numbers.thermostat)
     mean_rate, squares_rate = running_rates(settings, numbers, step)
     kick, half_step, scale = settings.kick, settings.step_size / 2, sqrt(reach)
-    return Coefficients(kick, half_step, decay, spread, friction, coupling, scale, floor, squares_rate, mean_rate)
+    prior_scale = settings.prior_scale
+    if settings.learns_scale != 0:
+        prior_scale = prior_scale * numbers.precision
+    return Coefficients(
+        kick, half_step, decay, spread, friction, coupling, scale, floor, squares_rate, mean_rate, prior_scale
+    )
+
+
+def prior_force(offset: Values, p: Values, smoothing: Values) -> Values:
+    """That of a `PowerLaw` of unit scale. The usual powers have quicker forms."""
+    force, size = offset, abs(offset) + at_least(smoothing, _TINY)
+    if p == 0.5:
+        force = signed(_ONE / sqrt(size), offset)
+    elif p == 1:
+        force = signed(_ONE, offset)
+    elif (p != 2) | (smoothing != 0):
+        force = signed(exp((p - _ONE) * log(size)), offset)
+    return force
 
 
 def squared(gradient: Values) -> Values:
@@ -247,7 +274,6 @@ def totals(settings: Settings, factors: Coefficients, sums: Sums, moving: Values
         loads=sums.loads,
         # SGLD's kicks do no work that could be told from the noise.
         work=sums.work * (1 - settings.overdamped) / settings.rate,
-        weights=sums.weights,
     )
 
 
@@ -259,14 +285,15 @@ def _tuned(settings: Settings, numbers: Numbers, found: Totals) -> tuple[Values,
     load = found.loads / (reach * numbers.moving)
     work = found.work / injected
     # An error is not divided by the load, so a tensor that is idle most of the time does not wind up.
-    gain = numbers.gain * exp(at_least(settings.gain_speed * (load - heat / settings.aim), -0.5))
+    gain = numbers.gain * exp(at_least(settings.gain_speed * (load - heat / settings.aim), -_MOST_GAIN_FALL))
     # Work beyond the noise that shows from step to step is heat that falls on few directions, as under sorted batches.
     # A thermostat would answer it by cooling all the others, so it counts twice.
-    slack = 0.5 + (0.75 * heat - work) / settings.aim
-    allowance = numbers.allowance * exp(clip(settings.allowance_speed * slack, -0.2, 0.2))
+    slack = _FREE_WORK + (_SHOWN_WORK * heat - work) / settings.aim
+    change = clip(settings.allowance_speed * slack, -_MOST_ALLOWANCE_CHANGE, _MOST_ALLOWANCE_CHANGE)
+    allowance = numbers.allowance * exp(change)
     return (
-        clip(gain, 1e-3, settings.most_gain),
-        clip(allowance, 1e-2, 1.0),
+        clip(gain, _LEAST_GAIN, settings.most_gain),
+        clip(allowance, _LEAST_ALLOWANCE, 1.0),
         lerp(numbers.heat, heat, settings.memory),
         lerp(numbers.load, load, settings.memory),
         lerp(numbers.work, work, settings.memory),
@@ -275,15 +302,14 @@ def _tuned(settings: Settings, numbers: Numbers, found: Totals) -> tuple[Values,
 
 def next_numbers(settings: Settings, numbers: Numbers, found: Totals) -> Numbers:
     """`found` is over all shards."""
-    thermostat, kinetic, length = numbers.thermostat, numbers.kinetic, numbers.length
+    thermostat, kinetic = numbers.thermostat, numbers.kinetic
     gain, allowance, heat, load, work = numbers.gain, numbers.allowance, numbers.heat, numbers.load, numbers.work
     if settings.descends == 0:
         kinetic = found.kinetic / numbers.moving
         thermostat = thermostat + settings.thermostat_speed * found.pull / numbers.moving
         thermostat = clip(thermostat, settings.least_thermostat, settings.most_thermostat)
         thermostat = where(settings.thermostat_speed != 0, thermostat, 1.0)
-    if settings.ends_descent != 0:
-        length = at_least(sqrt(found.weights / numbers.moving), 1.0)
     if settings.tunes != 0:
         gain, allowance, heat, load, work = _tuned(settings, numbers, found)
-    return Numbers(thermostat, kinetic, gain, allowance, heat, load, work, length, numbers.moving, numbers.joined)
+    length, moving, joined, precision = numbers.length, numbers.moving, numbers.joined, numbers.precision
+    return Numbers(thermostat, kinetic, gain, allowance, heat, load, work, length, moving, joined, precision)

@@ -1,7 +1,7 @@
 """The memory that a step moves for one parameter, and the gradient that it moves along."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -10,9 +10,12 @@ from ..common import memory, prior_terms
 from ..common.distributed import is_sharded, local, local_part, whole
 from ..common.group import Group
 from ..common.precision import widest, working
-from ..priors import learns_scale, needs_start, power_law
+from ..priors import Normal, learns_scale, mean_of, needs_start, power_law
 from .state import Number, TensorState, tensors
 
+T = TypeVar("T")
+# torch takes tensors in rounds of at most this many values, or one by one. So no temporary grows with the model.
+ROUND_SIZE = 2**24
 # Names the parameter with this number.
 Describe = Callable[[int], str]
 
@@ -32,15 +35,30 @@ class Slot(NamedTuple):
     master: Tensor | None = None
     centre: Tensor | None = None
     squares: Tensor | None = None
-    warmup_buffer: Tensor | None = None
+    gradient_mean: Tensor | None = None
+    growth: Tensor | None = None
+    last_gradient: Tensor | None = None
     step_size: Tensor | None = None
     # False where the weights stay as they are, and the momentum is 0.
     mask: Tensor | None = None
 
     # How many of its values move on all ranks, for each chain. It is at least 1, since it divides.
     moving: Number = 1.0
-    # Whether `weights` is a buffer that gathers the move. The prior's force then comes with the gradient.
-    is_stand_in: bool = False
+    # As in `Settings`.
+    in_basis: bool = False
+
+
+def in_rounds(items: Sequence[T], size: Callable[[T], int] = lambda slot: slot.parameter.numel()) -> Iterator[list[T]]:  # type: ignore[attr-defined]
+    filling: list[T] = []
+    room = ROUND_SIZE
+    for item in items:
+        if filling and size(item) > room:
+            yield filling
+            filling, room = [], ROUND_SIZE
+        filling.append(item)
+        room -= size(item)
+    if filling:
+        yield filling
 
 
 def check_memory(number: int, parameter: Tensor, state: TensorState, describe: Describe) -> None:
@@ -72,7 +90,16 @@ def make_slot(number: int, parameter: Tensor, group: Group, state: TensorState) 
     held = {key: local(tensor) for key, tensor in tensors(state).items()}
     if not needs_start(group["prior"]):
         held.pop("centre", None)
-    return Slot(number, parameter, group, state, weights, mask=mask, moving=moving, is_stand_in=False, **held)
+    if (prior := with_array_mean(group)) is not None:
+        blank, shape = memory.blank_like(weights, working(weights.dtype)), parameter.shape
+        held["centre"] = blank.copy_(local_part(mean_of(prior, blank, shape[bool(chains) :]).expand(shape), parameter))
+    return Slot(number, parameter, group, state, weights, mask=mask, moving=moving, in_basis=False, **held)
+
+
+def with_array_mean(group: Group) -> Normal | None:
+    """A learned prior whose mean a slot must hold as its `centre`."""
+    prior = group["prior"]
+    return prior if isinstance(prior, Normal) and learns_scale(prior) and isinstance(prior.mean, Tensor) else None
 
 
 def needs_force(group: Group) -> bool:

@@ -9,8 +9,9 @@ from torch import Tensor
 from ..common.group import Group
 from ..mass import shape_of
 from ..priors import has_spike, learns_scale, needs_start
-from . import masses, warmup
-from .slots import needs_force
+from . import masses
+from .phases import phase_of
+from .slots import needs_force, with_array_mean
 from .state import States, TensorState
 
 _PARAMETERS, _FORM = itemgetter("params"), attrgetter("shape", "dtype", "requires_grad")
@@ -36,7 +37,8 @@ def _structure(group: Group) -> tuple[object, ...]:
     return (
         (group["lr"] > 0, group["fused"], group["chains"], is_diagonal, id(group["mask"])),
         (type(prior), needs_start(prior), needs_force(group), learns_scale(prior), has_spike(prior)),
-        (group["warmup"], warmup.stage(group), group["directions"], is_diagonal and shape_of(group["mass"])),
+        with_array_mean(group),
+        (group["warmup"], phase_of(group), group["directions"], is_diagonal and shape_of(group["mass"])),
     )
 
 

@@ -12,8 +12,9 @@ from ..common.distributed import is_sharded, local
 from ..common.group import Group
 from ..common.precision import widest, working
 from ..priors import needs_start
-from . import masses, warmup
+from . import masses
 from .basis.matrices import BasisState, checked_copy
+from .phases import phase_of
 from .rule import Numbers
 
 # One of a tensor's `Numbers`. For one chain on the CPU it is a float. Otherwise it is a tensor of shape () or
@@ -22,8 +23,9 @@ Number: TypeAlias = float | Tensor
 # The numbers that a state holds: of all but SGLD, and with a warm-up.
 THERMOSTAT_NUMBERS = ("thermostat", "kinetic")
 WARMUP_NUMBERS = ("gain", "allowance", "heat", "load", "work", "length")
-# The keys of format 2, which distributed checkpoints need as they are.
-_STORED_KEYS = {"warmup_buffer": "spare", "took_learned_step": "primed"}
+# How old the running mean of the squared gradient counts as when the descent ends.
+_AGE_AFTER_DESCENT = 200
+_PHASE_TENSORS = ("momentum", "squares", "gradient_mean", "growth", "last_gradient")
 
 
 class TensorState(TypedDict, total=False):
@@ -35,7 +37,7 @@ class TensorState(TypedDict, total=False):
     # The first weights, under a prior that is centred on them.
     centre: Tensor
 
-    # All but SGLD. In a descent, `momentum` holds the gradient's running mean.
+    # All but SGLD. A descent has no momentum.
     momentum: Tensor
     # The last step's. It is a tensor under a diagonal mass. With chains, a float leaves out their masses.
     step_size: float | Tensor
@@ -48,17 +50,19 @@ class TensorState(TypedDict, total=False):
     took_learned_step: bool
     # The running mean of the squared gradient.
     squares: Tensor
-    # Until the warm-up ends. In the descent it holds the log of the lr's growth, or for SGLD the gradient's running
-    # mean. In the tuning it holds the last gradient.
-    warmup_buffer: Tensor
+    # The descent's: the running mean of the gradient, and the log of the growth of each value's lr.
+    gradient_mean: Tensor
+    growth: Tensor
+    # The tuning's.
+    last_gradient: Tensor
     gain: Number
     allowance: Number
     heat: Number
     load: Number
     work: Number
     length: Number
-    # Held by the first tensor of a block. `momentum`, `squares` and `warmup_buffer` of all its tensors are then in that
-    # basis, and only laid out like the weights.
+    # Held by the first tensor of a block. The phase's tensors of all its members are then in that basis, and
+    # only laid out like the weights.
     basis: BasisState
 
 
@@ -97,41 +101,37 @@ def new(parameter: Tensor, group: Group) -> TensorState:
     if needs_start(group["prior"]):
         state["centre"] = _blank(parameter).copy_(parameter)
     if "momentum" in group:
-        state["momentum"] = _blank(parameter).zero_()
         state["step_size"] = _blank(parameter).zero_() if masses.is_diagonal(group["mass"]) else 0.0
         state.update(_first_numbers(THERMOSTAT_NUMBERS, parameter, group))
     if group["warmup"]:
         state.update({"warmup": group["warmup"], "joined": group["step"], "took_learned_step": False})
-        state["squares"] = _blank(parameter).zero_()
         state.update(_first_numbers(WARMUP_NUMBERS, parameter, group))
-    if warmup.is_running(group):
-        state["warmup_buffer"] = _blank(parameter).zero_()
+    state.update(cast(TensorState, {name: _blank(parameter).zero_() for name in phase_of(group).tensors(group)}))
     return state
 
 
-def with_current_keys(stored: Mapping[str, object]) -> dict[str, object]:
-    """From a checkpoint, or from a pickle of acf6337."""
-    current = {old: new for new, old in _STORED_KEYS.items()}
-    return {current.get(key, key): value for key, value in stored.items()}
+def enter_phase(state: TensorState, group: Group) -> None:
+    """Once a step has ended a phase. The next one gets the memory that the last one leaves."""
+    held, wanted = cast(dict[str, Tensor], state), phase_of(group).tensors(group)
+    if "gradient_mean" in state:
+        state["joined"] = max(state["joined"], group["step"] - _AGE_AFTER_DESCENT)
+    spare = [held.pop(name) for name in _PHASE_TENSORS if name in state and name not in wanted]
+    with torch.no_grad():
+        held.update({name: spare.pop().zero_() for name in wanted if name not in state})
 
 
 @torch.inference_mode(False)
 @torch.no_grad()
 def refill(parameter: Tensor, group: Group, saved: Mapping[str, object]) -> TensorState:
     """A checked copy of `saved` that suits `parameter` as it is now."""
-    blank, saved = new(parameter, group), with_current_keys(saved)
-    if isinstance(packed := saved.get("warmup"), tuple):
-        saved["warmup"], saved["basis"] = packed
+    blank = new(parameter, group)
     if "step_size" in blank:
         blank["step_size"] = _blank(parameter) if isinstance(saved["step_size"], Tensor) else 0.0
     if "centre" in saved:
         blank["centre"] = _blank(parameter)
-    found = {key: value for key, value in blank.items() if key in ("master", "centre")} | saved
+    found = {key: value for key, value in blank.items() if key in ("master", "centre")} | dict(saved)
     if group["warmup"] and "warmup" not in saved:  # a warm-up that begins in mid-run
         found = {**blank, **{key: found[key] for key in ("started", "master", "centre") if key in found}}
-    buffer = found.get("warmup_buffer")
-    if isinstance(buffer, tuple) and "warmup_buffer" in blank:
-        found["warmup_buffer"] = buffer[0]
     state = cast(TensorState, restored(blank, found))
     if "basis" in found:
         state["basis"] = checked_copy(cast(BasisState, found["basis"]), group)
@@ -155,26 +155,9 @@ def _cloned(value: object) -> object:
     return value.clone() if isinstance(value, Tensor) else value
 
 
-def for_checkpoint(state: Mapping[str, object]) -> dict[str, object]:
-    """`torch.distributed.checkpoint` loads only the keys of a fresh state, so the buffer must not come and go.
-
-    It takes a tuple as one opaque entry. That cannot hold shards, which get zeros instead. It also fails on a key that
-    a checkpoint lacks, so the basis goes into a tuple under a key that format 2 has.
-    """
-    found = without_views(state)
-    if "basis" in found:
-        found["warmup"] = found["warmup"], found.pop("basis")
-    squares, buffer = found.get("squares"), found.get("warmup_buffer")
-    if isinstance(squares, Tensor) and is_sharded(squares):
-        found["warmup_buffer"] = torch.zeros_like(squares) if buffer is None else buffer
-    elif squares is not None:
-        found["warmup_buffer"] = () if buffer is None else (buffer,)
-    return {_STORED_KEYS.get(key, key): value for key, value in found.items()}
-
-
 def tensors(state: TensorState) -> dict[str, Tensor]:
     """The entries that have the parameter's shape."""
-    keys = ("momentum", "master", "centre", "step_size", "squares", "warmup_buffer")
+    keys = ("master", "centre", "step_size", *_PHASE_TENSORS)
     return {key: entry for key, entry in state.items() if key in keys and isinstance(entry, Tensor)}
 
 

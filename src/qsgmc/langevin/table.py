@@ -1,7 +1,9 @@
 """The two tables that drive a backend: the settings that the host works out, and the numbers that the backend keeps."""
 
 import functools
+import operator
 import sys
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
@@ -10,7 +12,8 @@ from torch import Tensor
 
 from ..common.precision import widest
 from ..priors import spares
-from . import masses, settings, warmup
+from . import masses, warmup
+from .phases import phase_of, under_mass
 from .rule import MASS_SETTINGS, Numbers, Settings
 from .slots import Slot
 from .state import THERMOSTAT_NUMBERS, WARMUP_NUMBERS, Number, holds_floats
@@ -26,7 +29,7 @@ def history(slot: Slot) -> tuple[bool, float | None]:
 
 
 def feels_prior(slot: Slot) -> bool:
-    return not slot.is_stand_in and not spares(slot.group["prior"], slot.parameter, slot.group["chains"])
+    return not spares(slot.group["prior"], slot.parameter, slot.group["chains"])
 
 
 class Cohort:
@@ -37,10 +40,11 @@ class Cohort:
         self._states = [slot.state for slot in slots]
         self._group, self._rows, self._feels_prior = slots[0].group, rows, feels_prior(slots[0])
         self._is_first, self._last_step_size = history(slots[0])
+        self._in_basis = slots[0].in_basis
         self._step_size = self._last_step_size
         # The settings at a unit mass, and what they were worked out for.
-        self._unit = Settings()
-        self._unit_key: tuple[int, bool, bool] | None = None
+        self.unit = Settings()
+        self._key: tuple[int, bool, bool] | None = None
         # The steps that `rows` is right for, while the seed and the options stay as they are.
         self.steady_steps = range(0)
 
@@ -48,11 +52,12 @@ class Cohort:
         group = self._group
         path, phase = divmod(step, group.get("path_length", 1))
         refreshes = not phase and group.get("refresh", 0) > 0
-        if self._unit_key != (options_version, self._is_first, refreshes):
-            self._unit_key = options_version, self._is_first, refreshes
-            self._unit = settings.at_unit_mass(group, self._feels_prior, self._is_first, refreshes)
-            self._rows[:] = self._unit
-        if self._unit.descends or self._unit.overdamped:
+        if self._key != (options_version, self._is_first, refreshes):
+            self._key = options_version, self._is_first, refreshes
+            self.unit = phase_of(group).settings(group, self._feels_prior, self._is_first, refreshes)
+            self.unit = self.unit._replace(in_basis=1.0) if self._in_basis else self.unit
+            self._rows[:] = self.unit
+        if self.unit.descends or self.unit.overdamped:
             self.steady_steps = range(0 if self._is_first else sys.maxsize)
             return
         self._follow_mass(seed, step, path)
@@ -64,31 +69,29 @@ class Cohort:
         if last is None and masses.is_diagonal(law):
             return
         mass = masses.draw(law, seed, path, chains)
-        self._step_size = self._unit.step_size if chains else self._unit.step_size * float(mass) ** -0.5
+        self._step_size = self.unit.step_size if chains else self.unit.step_size * float(mass) ** -0.5
         if last is None:  # the values' last steps differ, so the backend applies the mass to each
             return
         if chains:
             last_path = max(step - 1, 0) // self._group["path_length"]
             last = last * masses.draw(law, seed, last_path, chains) ** -0.5
-        found = settings.under_mass(self._unit, mass, masses.typical(law), last)
+        found = under_mass(self.unit, mass, masses.typical(law), last)
         if isinstance(mass, np.ndarray):
             self._rows[:, :MASS_SETTINGS] = np.array(found).T
         else:
             self._rows[:, :MASS_SETTINGS] = found
 
-    def record_step(self, step: int) -> None:
+    def record_step(self) -> None:
         """Keep the part of the states that lives on the host."""
         changes: dict[str, object] = {"started": True}
-        if not self._unit.descends:
-            if self._unit.learned:
+        if not self.unit.descends:
+            if self.unit.learned:
                 changes["took_learned_step"] = True
             if self._step_size != self._last_step_size:
                 changes["step_size"] = self._step_size
             self._is_first, self._last_step_size = False, self._step_size
         for state in self._states:
             state.update(changes)  # type: ignore[typeddict-item]
-            if self._unit.ends_descent:
-                state["joined"] = max(state["joined"], step + 1 - warmup.AGE_AFTER_DESCENT)
 
 
 class Table:
@@ -104,10 +107,15 @@ class Table:
         self._chains = first.group["chains"]
         self.settings = np.zeros((len(cohorts), self._chains or 1, len(Settings._fields)))
         self._cohorts = [Cohort(slots, rows) for slots, rows in zip(cohorts, self.settings, strict=True)]
+        self._cohort_of = {s.number: each for each, slots in zip(self._cohorts, cohorts, strict=True) for s in slots}
+        self._place_of = {slot.number: place for place, slot in enumerate(self.slots)}
         self._unsteady = self._cohorts
         self._written_for: tuple[int, int] | None = None
         by_tensor = self._numbers_in_states()
         self.numbers = by_tensor.view(-1, len(Numbers._fields))
+        self._by_slot = dict(
+            zip(Numbers._fields, by_tensor.view(len(self.slots), -1, len(Numbers._fields)).unbind(2), strict=True)
+        )
         self._holds_floats = holds_floats(first.weights, first.group)
         self._columns = self._columns_of_states(by_tensor)
 
@@ -143,10 +151,23 @@ class Table:
         for cohort in self._unsteady:
             cohort.write_settings(seed, step, options_version)
 
-    def record_step(self, step: int) -> None:
+    def unit_of(self, slot: Slot) -> Settings:
+        """Its settings at a unit mass, once they are written."""
+        return self._cohort_of[slot.number].unit
+
+    def put(self, name: str, slots: Sequence[Slot], values: Tensor) -> None:
+        """Set one of the `Numbers` of some slots. `values` is (slot, chain)."""
+        column, first = self._by_slot[name], self._place_of[slots[0].number]
+        if all(map(operator.is_, slots, self.slots[first:])) and first + len(slots) <= len(self.slots):
+            column[first : first + len(slots)] = values
+        else:
+            for slot, value in zip(slots, values, strict=True):
+                column[self._place_of[slot.number]] = value
+
+    def record_step(self) -> None:
         """Bring the states up to date."""
         for cohort in self._unsteady:
-            cohort.record_step(step)
+            cohort.record_step()
         for name, states, column in self._columns:
             entries = column.unbind() if isinstance(column, Tensor) else column.tolist()
             for state, entry in zip(states, entries, strict=True):

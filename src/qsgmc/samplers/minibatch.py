@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import ClassVar, TypeVar
+from typing import ClassVar, TypeVar, cast
 
 import numpy as np
 import torch
@@ -11,11 +11,13 @@ from torch.optim.optimizer import StateDict
 
 from ..common.distributed import Shards, is_sharded
 from ..common.group import Group
+from ..compat import tensor_states
 from ..health.findings import Finding, Health, judge_warmup
 from ..health.readout import Readout
 from ..langevin import state as tensor_state
 from ..langevin import warmup
 from ..langevin.backends.choice import BackendChoice
+from ..langevin.phases import phase_of
 from ..langevin.plan import FaultLogs, Plan
 from ..langevin.slots import needs_force
 from ..langevin.snapshot import Snapshot
@@ -27,6 +29,10 @@ Loss = TypeVar("Loss")
 
 # Steps between the checks that wait for an accelerator.
 CHECK_EVERY = 100
+
+
+def _from_stored(stored: Mapping[str, object], group: Group) -> TensorState:
+    return cast(TensorState, tensor_states.from_stored(stored, phase_of(group).tensors(group)))
 
 
 class MinibatchSampler(Sampler):
@@ -60,8 +66,9 @@ class MinibatchSampler(Sampler):
         super().__setstate__(state)
         for options in (self.defaults, *self.param_groups):
             options.setdefault("directions", checkpoint.earlier_directions(options))
-        for parameter, stored in self.state.items():
-            self.state[parameter] = tensor_state.with_current_keys(stored)  # type: ignore[assignment]
+        for parameter, group in self._parameters():
+            if parameter in self.state:
+                self.state[parameter] = _from_stored(self.state[parameter], group)
 
     def _check_parameter(self, parameter: Tensor, group: Group) -> None:
         super()._check_parameter(parameter, group)
@@ -92,10 +99,7 @@ class MinibatchSampler(Sampler):
         gradients = plan.check(seed, step, self._fault)
         self.state.update(plan.new_states)
         probe = self._health.probe
-        if probe is not None:
-            for backend, its_gradients in gradients.items():
-                backend.show(its_gradients, probe.observe)
-        plan.move(gradients, self.state, seed, step)
+        plan.move(gradients, self.state, seed, step, None if probe is None else probe.observe)
         if probe is not None:
             probe.end_step()
 
@@ -146,11 +150,13 @@ class MinibatchSampler(Sampler):
         return plan
 
     def _count_warmup(self, group: Group) -> None:
+        phase = phase_of(group)
         warmup.count_step(group)
-        if group["warmed"] == group["warmup"]:
-            self._plan, self._warmup_to_judge = None, True
-            for parameter in group["params"]:
-                self.state.get(parameter, TensorState()).pop("warmup_buffer", None)
+        if phase_of(group) is not phase:
+            self._plan = None
+            self._warmup_to_judge |= not warmup.is_running(group)
+            for state in filter(None, map(self.state.get, group["params"])):
+                tensor_state.enter_phase(state, group)
 
     def _restart_warmup(self, group: Group) -> None:
         """A new tensor needs a warm-up, and changes the posterior of the others."""
@@ -164,13 +170,15 @@ class MinibatchSampler(Sampler):
 
     def state_dict(self) -> StateDict:
         packed = super().state_dict()
-        packed["state"] = {key: tensor_state.for_checkpoint(state) for key, state in packed["state"].items()}
+        packed["state"] = {
+            key: tensor_states.to_stored(tensor_state.without_views(state)) for key, state in packed["state"].items()
+        }
         return packed
 
     def _restore(
         self, parameter: Tensor, saved: Mapping[str, object], group: Group, groups: list[Group]
     ) -> TensorState:
-        return tensor_state.refill(parameter, group, saved)
+        return tensor_state.refill(parameter, group, _from_stored(saved, group))
 
     def _fault(self, step: int, number: int, outcome: str) -> Exception:
         group = list(self._parameters())[number][1]
@@ -228,7 +236,11 @@ class MinibatchSampler(Sampler):
     def _readout(self) -> Readout:
         """Waits for an accelerator."""
         plan = self._plan
-        return Readout(self._groups, self.state, plan.tables if plan and plan.mirrors(self.state) else [])
+        return Readout(
+            self._groups,
+            self.state,
+            [each.table for each in plan.pipelines] if plan and plan.mirrors(self.state) else [],
+        )
 
     def _stats(self) -> dict[str, Tensor]:
         return {name: torch.from_numpy(values).contiguous() for name, values in self._stat_arrays().items()}

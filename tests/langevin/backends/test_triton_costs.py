@@ -93,7 +93,7 @@ def test_in_a_basis_the_kernel_still_moves_the_values_and_launches_do_not_grow_w
                 sampler.step()
         return [name for name, *_ in launches.kernels], [name for name, _ in launches.operations]
 
-    assert step(2) == step(7) and step(2)[0] == ["check", "check", "step", "finish"]
+    assert step(2) == step(7) and step(2)[0] == ["check", "step", "finish"]
 
 
 def test_no_option_compiles_anew_or_waits():

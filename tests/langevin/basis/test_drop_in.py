@@ -16,7 +16,7 @@ from torch.utils._pytree import tree_leaves
 
 import qsgmc
 from qsgmc import QSGNHT, SGLD, SamplerWarning
-from qsgmc.langevin.basis import backend
+from qsgmc.langevin import slots
 from qsgmc.priors import Lp, Normal
 
 # With two directions: two blocks of one form, a wide side of each kind, a kernel, a lone vector and a lone number.
@@ -93,7 +93,7 @@ def test_the_descent_gets_further_down_a_narrow_valley_than_adam():
 
 def test_rounds_change_nothing_but_the_memory(monkeypatch):
     together = steps(build(fused=True), 3)
-    monkeypatch.setattr(backend, "ROUND_SIZE", 20)
+    monkeypatch.setattr(slots, "ROUND_SIZE", 20)
     apart = steps(build(fused=True), 3)
     assert len(apart._plan.backends) > len(together._plan.backends) + 2
     torch.testing.assert_close(outcome(apart)[0], outcome(together)[0], rtol=1e-3, atol=1e-3)
@@ -129,7 +129,7 @@ def test_half_precision_weights_keep_small_moves_and_notice_a_write():
 
 
 def test_a_bad_gradient_changes_nothing(monkeypatch):
-    monkeypatch.setattr(backend, "ROUND_SIZE", 20)
+    monkeypatch.setattr(slots, "ROUND_SIZE", 20)
     sampler = steps(build(), 7)
     before = copy.deepcopy(outcome(sampler))
     params_of(sampler)[7].grad[0] = math.inf
@@ -196,12 +196,46 @@ def test_a_basis_that_no_longer_fits_hands_its_state_back_to_the_axes(change):
 @pytest.mark.parametrize("shape", [(4096, 4096), (100_000, 64)])
 def test_the_state_grows_by_the_sides_of_a_wide_weight(shape, monkeypatch):
     monkeypatch.setattr("qsgmc.common.noise.generator", lambda *_: None)
-    monkeypatch.setattr("qsgmc.langevin.basis.stack.Stack.renew", lambda *_: None)  # it needs real numbers
+    monkeypatch.setattr("qsgmc.langevin.basis.kronecker.Stack.renew", lambda *_: None)  # it needs real numbers
     weight = torch.empty(shape, device="meta", requires_grad=True)
     weight.grad, sampler = torch.empty_like(weight), QSGNHT([weight], num_data=9, warmup=100, seed=0)
     sampler.step()
     held = [leaf for leaf in tree_leaves(sampler.state[weight]["basis"]) if isinstance(leaf, torch.Tensor)]
-    assert 64 * sum(shape) < sum(tensor.numel() for tensor in held) < 2.1 * 64 * sum(shape)
+    directions = 16 * shape[0] + 64 * shape[1]
+    assert directions < sum(tensor.numel() for tensor in held) < 2.1 * directions
+
+
+@pytest.mark.parametrize(
+    ("shape", "directions"), [((200, 784), 16), ((784, 200), 64), ((150, 384), 150), ((9000, 16), 16)], ids=str
+)
+def test_the_rows_of_a_large_weight_get_fewer_directions_unless_they_may_be_its_inputs(shape, directions):
+    sampler = steps(build(shapes=[shape], directions=64), 1)
+    assert sampler.state[params_of(sampler)[0]]["basis"]["rows"]["moment"].shape[2] == directions
+
+
+def test_a_stored_basis_keeps_its_form(monkeypatch):
+    first = steps(build(directions=4, shapes=[(10, 30), (10,)]), 5)
+    monkeypatch.setattr("qsgmc.langevin.basis.matrices._LARGE", 1)
+    second = build(directions=4, shapes=[(10, 30), (10,)])
+    second.load_state_dict(first.state_dict())
+    torch._foreach_copy_(outcome(second)[0], outcome(first)[0])
+    assert_same(outcome(steps(first, 40)), outcome(steps(second, 40)))
+
+
+def test_more_directions_than_memory_can_hold_are_refused():
+    sampler = build(shapes=[(10**6,)], directions=10**9)
+    with pytest.raises(ValueError, match=r"directions=1000000000 would take .* GB"):
+        steps(sampler, 1)
+    assert not sampler.state
+
+
+@pytest.mark.parametrize("kind", [QSGNHT, SGLD])
+@pytest.mark.parametrize("prior", [Normal(), Normal("learned")], ids=str)
+def test_a_parameter_without_values_is_ignored(kind, prior):
+    sampler = build(kind, shapes=[(0, 3), (3, 3), (0,)], warmup=200, prior=prior)
+    collector = qsgmc.SampleCollector(sampler, dict(zip("abc", params_of(sampler), strict=True)))
+    steps(sampler, 410).load_state_dict(sampler.state_dict())
+    assert collector.samples["a"].shape == (1, 210, 0, 3) and sampler.stats["noise_share"][1] > 0
 
 
 def test_tensors_of_one_shape_share_their_products():
@@ -268,7 +302,7 @@ def test_a_group_may_warm_up_anew_while_another_is_being_probed():
 def test_after_the_descent_a_basis_forgets_four_times_more_slowly_than_the_squares():
     """docs/equations.md. Without a gradient, both running means only fade."""
     weight = torch.zeros(5, 6, requires_grad=True)
-    sampler = steps(QSGNHT([weight], 0.01, num_data=9, warmup=1200, directions=2), 1004)
+    sampler = steps(QSGNHT([weight], 0.01, num_data=9, warmup=2400, directions=2), 1804)
     state = sampler.state[weight]
 
     def logs():

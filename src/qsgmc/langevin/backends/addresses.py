@@ -8,7 +8,7 @@ from ...common import memory
 from ..slots import Slot
 from .base import Backend, Gradients, Workload, refuse_if_freed
 
-TENSORS = ("weights", "momentum", "master", "centre", "mask", "squares", "warmup_buffer")
+TENSORS = ("weights", "momentum", "master", "centre", "mask", "squares", "gradient_mean", "growth", "last_gradient")
 # The int64 columns for each tensor and chain. An address of 0 means that there is no such tensor. `size` is that of
 # one chain, and `settings` is the row of that table. Blocks are counted over all rows.
 LAYOUT = (*TENSORS, "slot", "chain", "size", "number", "settings", "first_block", "blocks")

@@ -73,10 +73,6 @@ class Backend(ABC):
     def check(self, gradients: Gradients, seed: int, step: int) -> None:
         """Set the mark of `faults` if a gradient is not finite. Into a list, it may put its own copies of them."""
 
-    def show(self, gradients: Gradients, observer: Observer) -> None:
-        """Between `check` and `move`, in a step that is being watched."""
-        observer(self.slots, gradients, None)
-
     @abstractmethod
     def move(self, gradients: Gradients, seed: int, step: int) -> None:
         """Unless the mark is set: move the values, add the sums up over `shards`, and update `numbers`."""

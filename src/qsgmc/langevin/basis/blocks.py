@@ -11,18 +11,16 @@ from ...common import memory
 from ...common.distributed import Shards, is_sharded, local
 from ...common.group import Group
 from ...mass import shape_of
-from ...priors import has_spike, learns_scale
+from ...priors import has_spike
 from .. import state as tensor_state
-from .. import warmup
 from ..slots import Slot
 from ..state import States, TensorState
-from ..warmup import WarmupStage
 from .matrices import Basis, Matrices, matrices_of, stacked
 from .sides import WHOLE_WITHIN
 
 
 class Block(NamedTuple):
-    """With `directions` 0 it is a single tensor, which is here only for the learned scale of its prior."""
+    """A weight with its bias, or some tensors as one vector."""
 
     slots: tuple[Slot, ...]
     # Their places in their group.
@@ -40,16 +38,11 @@ def directions_in(group: Group) -> int:
 def find_blocks(slots: list[Slot]) -> Iterator[Block]:
     for _, found in groupby(slots, lambda slot: id(slot.group)):
         of_group = list(found)
-        group = of_group[0].group
-        directions, is_learned = directions_in(group), learns_scale(group["prior"])
-        if not (directions or is_learned):
-            continue
-        places = {id(parameter): place for place, parameter in enumerate(group["params"])}
-        for run, is_vector in _runs(of_group, directions):
-            can_turn = _size(run) > 1 and not memory.is_wrapper(run[0].weights)
-            if (directions and can_turn) or is_learned:
-                members = tuple(places[id(slot.parameter)] for slot in run)
-                yield Block(tuple(run), members, is_vector, directions if can_turn else 0)
+        if directions := directions_in(group := of_group[0].group):
+            places = {id(parameter): place for place, parameter in enumerate(group["params"])}
+            for run, is_vector in _runs(of_group, directions):
+                if _size(run) > 1 and not memory.is_wrapper(run[0].weights):
+                    yield Block(tuple(run), tuple(places[id(slot.parameter)] for slot in run), is_vector, directions)
 
 
 def _shape(slot: Slot) -> torch.Size:
@@ -74,27 +67,21 @@ def _runs(slots: list[Slot], directions: int) -> Iterator[tuple[list[Slot], bool
     index = 0
     while index < len(slots):
         shape, pair = _shape(slots[index]), slots[index : index + 2]
-        has_bias = directions and len(shape) > 1 and _shape(pair[-1]) == shape[:1] and _can_join(pair)
+        has_bias = len(shape) > 1 and _shape(pair[-1]) == shape[:1] and _can_join(pair)
         run = pair if has_bias else pair[:1]
         yield run, len(shape) < 2
         index += len(run)
 
 
-def turn_states(
-    states: Sequence[Sequence[Mapping[str, object]]], group: Group, matrices: Matrices, old: Basis, new: Basis
-) -> None:
+def turn_states(states: Sequence[Sequence[Mapping[str, object]]], matrices: Matrices, old: Basis, new: Basis) -> None:
     """Carry the states of some blocks from one basis to another, in place."""
-    holds_growth = warmup.stage(group) is WarmupStage.DESCENT and "momentum" in group
-    carriers = {
-        "momentum": old.carry,
-        "squares": old.carry_variances,
-        "warmup_buffer": old.carry_variances if holds_growth else old.carry,
-    }
-    for key, carry in carriers.items():
+    carriers = dict.fromkeys(("momentum", "gradient_mean", "last_gradient"), old.carry)
+    for key, carry in (carriers | dict.fromkeys(("squares", "growth"), old.carry_variances)).items():
         if all(key in state for block in states for state in block):
             held = [[local(cast(Tensor, state[key])) for state in part] for part in zip(*states, strict=True)]
-            carried = matrices.split(carry(matrices.join(list(map(stacked, held))), new))
-            for tensors, part in zip(held, carried, strict=True):
+            parts = list(map(stacked, held))
+            matrices.split(carry(matrices.join(parts), new), parts)
+            for tensors, part in zip(held, parts, strict=True):
                 torch._foreach_copy_(tensors, part.unbind())
 
 
@@ -118,10 +105,10 @@ def dissolved(slots: list[Slot], blocks: list[Block], states: States) -> dict[Te
                 continue
             copies = [_copy_of(states.get(member), member, group) for member in members]
             matrices = matrices_of(basis, group)
-            old, axes = matrices.axes(basis["directions"]), matrices.axes(basis["directions"])
+            old, axes = (matrices.axes(basis["directions"], basis) for _ in range(2))
             old.fill_block(0, matrices.chains, copies[0].pop("basis"))
             if len({(local(member).device, member.dtype, is_sharded(member)) for member in members}) == 1:
-                turn_states([copies], group, matrices, old, axes)
+                turn_states([copies], matrices, old, axes)
             found.update(zip(members, copies, strict=True))
     return found
 

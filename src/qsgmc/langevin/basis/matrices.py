@@ -6,12 +6,20 @@ from typing import NamedTuple, TypedDict
 import torch
 from torch import Tensor
 
+from ...common import room
 from ...common.checks import integer, restored
 from ...common.distributed import gathered, is_sharded, local, local_part
 from ...common.group import Group
 from ...common.precision import working
 from . import sides
 from .sides import Side, SideState
+
+# In a block of over this many values the products are most of a step's time, so its outputs get fewer directions.
+_LARGE, _FEWER_FOR_OUTPUTS = 2**16, 4
+# More rows than this are a vocabulary.
+_MOST_INPUTS = 2**13
+# A renewal holds about so many times the float32 numbers of its basis.
+_COPIES_IN_A_RENEWAL = 6
 
 
 class BasisState(TypedDict):
@@ -48,28 +56,36 @@ class Matrices:
         self._is_sharded = is_sharded(self._examples[0])
 
     def join(self, parts: Sequence[Tensor]) -> Tensor:
-        """In memory of its own."""
+        """It may be a view of a single part."""
         if self._is_sharded:
             pairs = zip(parts, self._examples, strict=True)
             parts = [stacked([gathered(values, like) for values in part]) for part, like in pairs]
-        return torch.cat([part.reshape(self.count, self.rows, -1) for part in parts], 2)
+        matrices = [part.reshape(self.count, self.rows, -1) for part in parts]
+        return matrices[0].contiguous() if len(matrices) == 1 else torch.cat(matrices, 2)
 
-    def split(self, array: Tensor) -> list[Tensor]:
-        pairs = list(zip(array.split_with_sizes(self._widths, 2), self._examples, strict=True))
-        parts = [columns.reshape(self._blocks, *like.shape) for columns, like in pairs]
-        if self._is_sharded:
-            pairs = list(zip(parts, self._examples, strict=True))
-            parts = [stacked([local_part(values, like) for values in part]) for part, like in pairs]
-        return parts
+    def split(self, array: Tensor, parts: Sequence[Tensor]) -> None:
+        """Write it into `parts`."""
+        for part, columns, like in zip(parts, array.split_with_sizes(self._widths, 2), self._examples, strict=True):
+            if self._is_sharded:
+                columns = stacked([local_part(values, like) for values in columns.reshape(-1, *like.shape)])
+            part.copy_(columns.reshape(part.shape))
 
-    def axes(self, directions: int) -> "Basis":
-        """The basis that has learned nothing."""
+    def axes(self, directions: int, form_of: BasisState | None = None) -> "Basis":
+        """The basis that has learned nothing. One that a state holds keeps the form in which it began."""
         first = self._examples[0]
         like = torch.empty(0, dtype=working(first.dtype), device=local(first).device)
-        return Basis(
-            sides.axes(self.count, self.columns, self.rows, directions, like),
-            sides.axes(self.count, self.rows, self.columns, directions, like),
-        )
+        stored_rows = form_of and form_of["rows"]
+        of_rows = stored_rows["moment"].shape[2] if stored_rows else self._row_directions(directions)
+        forms = (self.count, self.columns, self.rows, of_rows), (self.count, self.rows, self.columns, directions)
+        room.check(f"directions={directions}", _COPIES_IN_A_RENEWAL * sum(sides.size(*form) for form in forms) * 4)
+        return Basis(*(sides.axes(*form, like) for form in forms))
+
+    def _row_directions(self, directions: int) -> int:
+        """The rows are a layer's outputs, which matter less than its inputs. But a long side might be either."""
+        may_be_inputs = self.columns < self.rows <= _MOST_INPUTS
+        if self.rows * self.columns <= _LARGE or may_be_inputs:
+            return directions
+        return max(directions // _FEWER_FOR_OUTPUTS, 1)
 
 
 class Basis(NamedTuple):
@@ -126,6 +142,6 @@ def checked_copy(saved: BasisState, group: Group) -> BasisState:
         "began": integer("began", saved["began"]),
     }
     matrices = matrices_of(head, group)  # type: ignore[arg-type]
-    basis = matrices.axes(saved["directions"])
+    basis = matrices.axes(saved["directions"], saved)
     basis.fill_block(0, matrices.chains, saved)
     return {**head, **basis.of_block(0, matrices.chains)}  # type: ignore[typeddict-item]

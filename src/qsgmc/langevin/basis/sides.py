@@ -22,6 +22,8 @@ _MOST_REFLECTED = 2**22
 _BELIEF = 0.9
 # A correlation matrix that was summed in float32 has no reliable eigenvalue below this.
 _LEAST_EIGENVALUE = 1e-5
+# A direction without a gradient would never find one, so each gets random entries of this size, beside the loudest's.
+_JITTER = 1e-7
 # Smaller entries of a basis become 0, since their products would be denormal numbers, which are slow.
 _NEGLIGIBLE = 1e-12
 
@@ -137,10 +139,9 @@ class WideSide(Side):
         eigenvalues, eigenvectors = torch.linalg.eigh(core / sds[:, None] / sds[..., None])
         root = (eigenvectors / sds[..., None] / eigenvalues.clamp_min(_LEAST_EIGENVALUE).sqrt()[:, None]).mT @ sketch
         top = torch.linalg.eigh(root @ root.mT)[1].flip(-1).mT @ root
-        # A direction without a gradient would never find one, so it becomes a random one.
         generator = noise.generator(top.device, (noise.BASIS,), step)
         jitter = torch.randn(top.shape[1:], generator=generator, dtype=torch.float32, device=top.device)
-        top.addcmul_(jitter.to(top), 1e-7 * top[:, :1].square().mean(2, keepdim=True).sqrt() + 1e-30)
+        top.addcmul_(jitter.to(top), _JITTER * top[:, :1].square().mean(2, keepdim=True).sqrt() + 1e-30)
         exactly = WideSide(self.moment, self.speedup, exact(self.reflectors), exact(self.triangle), self.pivots)
         return exactly.unrotate(top)
 
@@ -191,15 +192,26 @@ def _stored_basis(values: Tensor, like: Tensor) -> Tensor:
     return _stored(values.where(values.abs() > _NEGLIGIBLE, 0), like)
 
 
+def _directions(across: int, length: int, directions: int) -> int:
+    """Those that a side really gets."""
+    if length <= WHOLE_WITHIN * directions:
+        return length
+    return min(directions, max(across, _MOST_REFLECTED // length))
+
+
+def size(count: int, across: int, length: int, directions: int) -> int:
+    """The numbers that `axes` holds."""
+    return 2 * count * length * _directions(across, length, directions)
+
+
 def axes(count: int, across: int, length: int, directions: int, like: Tensor) -> Side | None:
     """The basis that has learned nothing, for `count` matrices of shape (across, length), if there is any to learn."""
-    if length == 1 or not directions:
+    if length == 1:
         return None
-    speedup = like.new_ones(count, 1, length)
-    if length <= WHOLE_WITHIN * directions:
+    speedup, directions = like.new_ones(count, 1, length), _directions(across, length, directions)
+    if directions == length:
         vectors = torch.eye(length, dtype=like.dtype, device=like.device).repeat(count, 1, 1)
         return WholeSide(torch.zeros_like(vectors), speedup, vectors)
-    directions = min(directions, max(across, _MOST_REFLECTED // length))
     return WideSide(
         like.new_zeros(count, length, directions),
         speedup,

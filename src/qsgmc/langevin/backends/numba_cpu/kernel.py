@@ -29,7 +29,6 @@ from ...rule import Numbers, Settings, Sums
 from ..addresses import LAYOUT
 from .job import CHECK, JOB, MOVE
 
-_TINY = f32(np.finfo(np.float32).tiny)
 _SCRATCH = 5 * BLOCK
 _TAKEN, _FINISHED = (JOB.fields[name][1] for name in ("taken", "finished"))  # type: ignore[index]
 _LAYOUT = np.dtype([(name, np.int64) for name in LAYOUT])
@@ -43,12 +42,15 @@ _FOR_ROWS = {
     "lerp": compiled()(lambda start, end, share: start + share * (end - start)),
     "where": compiled()(lambda condition, first, second: first if condition else second),
 }
-_FOR_VALUES = {**_FOR_ROWS, "exp": exp, "sqrt": np.sqrt}
+_FOR_VALUES = {**_FOR_ROWS, "exp": exp, "log": log, "sqrt": np.sqrt}
+_FOR_VALUES["signed"] = compiled()(lambda size, like: f32(0) if like == 0 else f32(math.copysign(size, like)))
 _coefficients, _totals, _next_numbers = (
     for_kernel(function, _FOR_ROWS, float, compiled())
     for function in (rule.coefficients, rule.totals, rule.next_numbers)
 )
-_squared, _descend = (for_kernel(function, _FOR_VALUES, f32, _inlined) for function in (rule.squared, rule.descend))
+_squared, _descend, _prior_force = (
+    for_kernel(function, _FOR_VALUES, f32, _inlined) for function in (rule.squared, rule.descend, rule.prior_force)
+)
 
 
 @_inlined
@@ -56,28 +58,12 @@ def _block(address: int, start: int, count: int) -> Native:
     return numba.carray(pointer(address + 4 * start), count, f32)
 
 
-@_inlined
-def _signed(size: Native, weight: Native) -> Native:
-    return f32(0) if weight == 0 else f32(math.copysign(size, weight))
-
-
 @compiled()
-def _add_prior(out: Native, x: Native, g: Native, settings: Native) -> None:
+def _add_prior(out: Native, x: Native, g: Native, scale: Native, settings: Native) -> None:
     use_wide_vectors()
-    scale, p, mean = f32(settings.prior_scale), f32(settings.prior_p), f32(settings.prior_mean)
-    smoothing = max(f32(settings.prior_smoothing), _TINY)
-    if p == 2 and settings.prior_smoothing == 0:
-        for i in range(len(x)):
-            out[i] = g[i] + scale * (x[i] - mean)
-    elif p == 0.5:
-        for i in range(len(x)):
-            out[i] = g[i] + _signed(scale / np.sqrt(abs(x[i] - mean) + smoothing), x[i] - mean)
-    elif p == 1:
-        for i in range(len(x)):
-            out[i] = g[i] + _signed(scale, x[i] - mean)
-    else:
-        for i in range(len(x)):
-            out[i] = g[i] + _signed(scale * exp((p - f32(1)) * log(abs(x[i] - mean) + smoothing)), x[i] - mean)
+    p, smoothing, mean = f32(settings.prior_p), f32(settings.prior_smoothing), f32(settings.prior_mean)
+    for i in range(len(x)):
+        out[i] = g[i] + scale * _prior_force(x[i] - mean, p, smoothing)
 
 
 @compiled()
@@ -182,34 +168,34 @@ def _step_block(
     if factors.spread:
         fill_normals(normals, count, block, 0, job.step, key, soon)
 
-    if settings.prior_scale:
+    if settings.in_basis:
+        for i in range(count):
+            forces[i], x[i] = x[i], f32(0)
+        g = forces
+    elif settings.prior_scale:
         if row.centre:
             centre = _block(row.centre, start, count)
             for i in range(count):
                 forces[i] = x[i] - centre[i]
-        _add_prior(forces, forces[:count] if row.centre else x, g, settings)
+        _add_prior(forces, forces[:count] if row.centre else x, g, f32(factors.prior_scale), settings)
         g = forces
     mask = numba.carray(pointer(row.mask + start), count if row.mask else 0, np.uint8)
     for i in range(len(mask)):
         v[i], forces[i], normals[i] = (v[i], g[i], normals[i]) if mask[i] else (f32(0), f32(0), f32(0))
     g = forces if row.mask else g
 
-    squares, buffer = _block(row.squares, start, count), _block(row.warmup_buffer, start, count)
+    squares = _block(row.squares, start, count)
     if settings.descends:
-        means, growths = (v, buffer) if row.momentum else (buffer, v)
+        means = _block(row.gradient_mean, start, count)
         for i in range(len(mask)):
             means[i] = means[i] if mask[i] else f32(0)
-        _descend_block(x, g, means, squares, growths, settings, factors)
-        weights = f32(0)
-        for i in range(count):
-            weights += x[i] * x[i] if not row.mask or mask[i] else f32(0)
-        sums.weights = weights
+        _descend_block(x, g, means, squares, _block(row.growth, start, count) if row.growth else v, settings, factors)
     elif row.squares:
         _learned_steps(steps, squares, g, factors)
         for i in range(len(mask)):
             steps[i] = steps[i] if mask[i] else f32(0)
-        if row.warmup_buffer:
-            _measure(buffer, g, steps, squares, sums)
+        if row.last_gradient:
+            _measure(_block(row.last_gradient, start, count), g, steps, squares, sums)
         _move_learned(x, v, g, normals, steps, keep, f32(settings.limit), factors, sums)
     else:
         _move(x, v, g, normals, keep, factors, sums)

@@ -14,7 +14,6 @@ from ...faults import FAULT
 from ...rule import Sums
 from ...slots import Slot
 from ..base import Backend, Gradients, Workload, refuse_if_freed
-from . import pieces
 from .mover import CohortMover
 
 
@@ -79,7 +78,7 @@ class TorchBackend(Backend):
             found = gradients[index]
             return cast(Tensor, found) if isinstance(gradients, list) else _dense(found, self.slots[index])
 
-        healthy = None if self.faults.is_on_host else self.faults.mark[0] == 0
+        healthy = self.faults.healthy
         self._sums.zero_()
         for mover in self._movers:
             mover.move(gradient_at, seed, step, healthy)
@@ -93,5 +92,5 @@ def _dense(gradient: Tensor | None, slot: Slot) -> Tensor:
         return torch.zeros((), dtype=slot.weights.dtype, device=slot.weights.device).expand(slot.weights.shape)
     refuse_if_freed(gradient, slot)
     if memory.is_wrapper(gradient):
-        return pieces.read_wrapper(gradient, gradient.dtype)
+        return memory.plain(gradient, gradient.dtype)
     return gradient if gradient.layout is torch.strided else gradient.to_dense()

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ....priors import PowerLaw
 from ... import rule
 from ...elementwise import Values
 from ...rule import Coefficients, Settings
@@ -20,7 +21,9 @@ class PieceValues(NamedTuple):
     centre: Tensor | None
     mask: Tensor | None
     squares: Tensor | None
-    warmup_buffer: Tensor | None
+    gradient_mean: Tensor | None
+    growth: Tensor | None
+    last_gradient: Tensor | None
     step_size: Tensor | None
 
 
@@ -34,18 +37,14 @@ def _add_to(values: Tensor, other: Tensor, factor: Values) -> Tensor:
     return values.addcmul_(other, factor) if isinstance(factor, Tensor) else values.add_(other, alpha=factor)
 
 
-def _total_gradient(piece: PieceValues, settings: Settings, healthy: Tensor | None) -> Tensor:
+def _total_gradient(piece: PieceValues, settings: Settings, factors: Coefficients, healthy: Tensor | None) -> Tensor:
     """With the prior's force; and 0 where the weights are masked, or the step is skipped."""
     gradient = piece.gradient
-    if settings.prior_scale:
+    if settings.prior_scale and not settings.in_basis:
         offsets = piece.weights if piece.centre is None else piece.weights - piece.centre
         offsets = offsets - settings.prior_mean if settings.prior_mean else offsets
-        if settings.prior_p == 2 and not settings.prior_smoothing:
-            gradient = gradient.add(offsets, alpha=settings.prior_scale)
-        else:
-            smoothing = max(settings.prior_smoothing, torch.finfo(offsets.dtype).tiny)
-            sizes = offsets.abs().add_(smoothing).pow_(settings.prior_p - 1)
-            gradient = torch.addcmul(gradient, offsets.sign(), sizes, value=settings.prior_scale, out=sizes)
+        law = PowerLaw(1.0, settings.prior_p, settings.prior_smoothing)
+        gradient = _add(gradient, offsets if law.is_linear else law.force(offsets), factors.prior_scale)
     for allowed in (piece.mask, healthy):
         if allowed is not None:
             gradient = gradient.where(allowed, 0)
@@ -64,12 +63,9 @@ def gated(factors: Coefficients, settings: Settings, healthy: Tensor | None, dty
 
 
 def descend(piece: PieceValues, settings: Settings, factors: Coefficients, healthy: Tensor | None) -> None:
-    assert piece.squares is not None and piece.warmup_buffer is not None
-    gradient = _total_gradient(piece, settings, healthy)
-    if piece.momentum is None:
-        mean, growth = piece.warmup_buffer, torch.zeros_like(gradient)
-    else:
-        mean, growth = piece.momentum, piece.warmup_buffer
+    assert piece.squares is not None and piece.gradient_mean is not None
+    gradient = _total_gradient(piece, settings, factors, healthy)
+    mean, growth = piece.gradient_mean, torch.zeros_like(gradient) if piece.growth is None else piece.growth
     if piece.mask is not None:
         mean.mul_(piece.mask)
     piece.squares.lerp_(rule.squared(gradient), factors.squares_rate)
@@ -101,7 +97,7 @@ def kick(
     if kept is None:
         kept = torch.zeros_like(x)
 
-    gradient, steps, measures = _total_gradient(piece, settings, healthy), None, {}
+    gradient, steps, measures = _total_gradient(piece, settings, factors, healthy), None, {}
     if piece.squares is None:
         kicked = _add(kept, gradient, -factors.kick)
     else:
@@ -109,7 +105,7 @@ def kick(
             piece.squares.lerp_(rule.squared(gradient), factors.squares_rate)
         steps = (piece.squares + factors.floor).rsqrt_().mul_(factors.scale)
         kicked = _add(kept, gradient * steps, -factors.kick).clamp_(-settings.limit, settings.limit)
-        last = piece.warmup_buffer
+        last = piece.last_gradient
         if settings.tunes and last is not None:
             measures["changes"] = (gradient - last).mul_(steps).square_().mul_(0.5)
             measures["loads"] = steps.square().mul_(piece.squares)

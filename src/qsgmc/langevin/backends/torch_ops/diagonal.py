@@ -9,8 +9,8 @@ from ....common.distributed import local_part
 from ....mass import Fixed, LogNormal, Mixture
 from ... import masses, rule
 from ...elementwise import Values
+from ...phases import under_mass
 from ...rule import MASS_SETTINGS, Coefficients, Numbers, Settings
-from ...settings import under_mass
 from ...slots import Slot
 from .normals import Normals
 from .pieces import Piece, Rows

@@ -19,8 +19,9 @@ from .normals import Normals
 from .pieces import Piece, Rows
 
 # The coefficients that may differ between the rows of a cohort, and that its values need.
-_BY_ROW = ("kick", "decay", "spread", "half_step", "scale", "floor", "squares_rate", "mean_rate")
-_READ, _WRITTEN = ("centre", "mask"), ("weights", "master", "momentum", "squares", "warmup_buffer", "step_size")
+_BY_ROW = ("kick", "decay", "spread", "half_step", "scale", "floor", "squares_rate", "mean_rate", "prior_scale")
+_READ = ("centre", "mask")
+_WRITTEN = ("weights", "master", "momentum", "squares", "gradient_mean", "growth", "last_gradient", "step_size")
 
 
 class CohortMover:
@@ -72,9 +73,6 @@ class CohortMover:
         for piece, values, factors in self._each_piece(gradient_at, healthy):
             if settings.descends:
                 arithmetic.descend(values, settings, factors, healthy)
-                if settings.ends_descent:
-                    moving = values.weights if values.mask is None else values.weights * values.mask
-                    piece.add_squares(self._sums.weights, moving)
                 continue
             found = arithmetic.kick(values, settings, factors, normals, healthy)
             if values.momentum is not None:
@@ -99,7 +97,7 @@ class CohortMover:
         gated = arithmetic.gated(factors, settings, healthy, self._dtype)
         found = arithmetic.kick(values, settings, gated, normals, healthy)
         terms = {"changes": 0.0, "loads": 0.0, "work": 0.0, **found.measures}
-        sums = Sums(kicked=found.kicked.square(), moved=found.moved.square(), weights=0.0, **terms)
+        sums = Sums(kicked=found.kicked.square(), moved=found.moved.square(), **terms)
         totals = rule.totals(settings, factors, sums, 1.0 if values.mask is None else values.mask.to(self._dtype))
         for name in ("kinetic", "pull", *found.measures):
             piece.add(getattr(Totals(*self._sums), name), getattr(totals, name), signed=name in ("pull", "work"))
@@ -126,9 +124,14 @@ class CohortMover:
         factors = arithmetic.gated(self._factors._replace(**cast), self._settings, healthy, dtype)
         columns = {name: getattr(factors, name) for name in _BY_ROW if not isinstance(getattr(factors, name), float)}
         for piece in self._pieces:
-            read = {"gradient": piece.gather(lambda index: gradient_at(self._first + index), dtype)}
-            for name, tensors in self.tensors.items():
-                read[name] = piece.read(tensors, torch.bool if name == "mask" else dtype)
+            read = {
+                name: piece.read(each, torch.bool if name == "mask" else dtype) for name, each in self.tensors.items()
+            }
+            if self._settings.in_basis:
+                read["gradient"] = read["weights"].clone()
+                read["weights"].zero_()
+            else:
+                read["gradient"] = piece.gather(lambda index: gradient_at(self._first + index), dtype)
             if "master" in read:
                 half = self._slots[0].weights.dtype
                 read["weights"] = exact_weights(read["weights"], read["master"], half, in_place=True)

@@ -88,7 +88,7 @@ class Piece:
         if len(views) > 1:
             return torch.cat([view.flatten() for view in views]).to(dtype)
         if memory.is_wrapper(views[0]):
-            return read_wrapper(views[0], dtype).view(-1)
+            return memory.plain(views[0], dtype).view(-1)
         flat = views[0].flatten()
         return flat if flat.dtype is dtype else flat.to(dtype)
 
@@ -153,11 +153,6 @@ class Piece:
             column[self._rows].add_(sums)
         else:
             column[self._rows] += sums.numpy()
-
-
-def read_wrapper(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """The values of a wrapper subclass, for which `copy_` is all that is asked."""
-    return memory.blank_like(tensor, dtype).copy_(tensor)
 
 
 def _cuts(whole: TensorSlice, shape: Sequence[int], limit: int) -> Iterator[TensorSlice]:

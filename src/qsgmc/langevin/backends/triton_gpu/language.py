@@ -95,9 +95,15 @@ def _lerp(start: Block, end: Block, share: Block) -> Block:
     return start + share * (end - start)
 
 
-_OWN = {name: _builtin(name) for name in ("exp", "sqrt", "abs", "where")} | {"expm1": _expm1, "tanh": _tanh}
+@inlined
+def _signed(size: Block, like: Block) -> Block:
+    return tl.where(like > 0, size, tl.where(like < 0, -size, 0.0))
+
+
+_OWN = {name: _builtin(name) for name in ("exp", "log", "sqrt", "abs", "where")}
+_OWN |= {"expm1": _expm1, "tanh": _tanh, "signed": _signed}
 _OWN |= {"at_least": _at_least, "at_most": _at_most, "clip": _clip, "lerp": _lerp, "Values": Block}
-coefficients, totals, next_numbers, squared, descend = (
+coefficients, totals, next_numbers, squared, descend, prior_force = (
     elementwise.for_kernel(function, _OWN, constant, inlined)
-    for function in (rule.coefficients, rule.totals, rule.next_numbers, rule.squared, rule.descend)
+    for function in (rule.coefficients, rule.totals, rule.next_numbers, rule.squared, rule.descend, rule.prior_force)
 )

@@ -14,16 +14,16 @@ from .tables import CHUNK
 
 # What `results` gives in Triton's interpreter, where the tests hold the kernels to the CPU kernel's steps.
 _KNOWN = (
-    *(1.0, 0.9955254, 0.6420343, 1.030371, 1.0, 0.5302631, 0.8009113, 0.496162, 1.129773),
-    *(1.0, -10.10674, 13.54469, 2667.874, -6.280126),
-    *(1.0, -7.424091, 9.06512),
+    *(1.0, 0.9927975, 0.4237969, 1.028409, 1.0, 0.5284369, 0.782247, 0.5062136, 1.0),
+    *(1.0, -9.47614, 21.03602, 2667.874, -12.27233, 70.07546, -6.280128),
+    *(1.0, 2.985043, 7.728672),
 )
 
 _PLAIN = Settings(kick=0.3, step_size=0.4, friction=0.2, coupling=0.1, keep=0.8, fresh=0.6, tau=1.0)
 _PLAIN = _PLAIN._replace(thermostat_speed=0.25, least_thermostat=-3.0, most_thermostat=5.0)
-_NORMAL = _PLAIN._replace(prior_scale=0.5, prior_mean=0.25)
+_NORMAL = _PLAIN._replace(prior_scale=0.5, prior_mean=0.25, learns_scale=1.0)
 _SPARSE = {"prior_scale": 0.1, "prior_p": 0.5, "prior_smoothing": 0.25}
-_DESCENT = Settings(descends=1.0, ends_descent=1.0, lr=0.1, mean_rate=1.0, squares_rate=1.0, most_growth=1.0, **_SPARSE)
+_DESCENT = Settings(descends=1.0, lr=0.1, mean_rate=1.0, squares_rate=1.0, most_growth=1.0, **_SPARSE)
 _LEARNED = _PLAIN._replace(learned=1.0, base_friction=0.5, aim=0.2, tuned_tau=1.0, cap_per_length=3.0, limit=2.0)
 _TUNING = _LEARNED._replace(
     rate=0.9, tunes=1.0, gain_speed=0.1, most_gain=9.0, allowance_speed=0.1, memory=0.5, **_SPARSE
@@ -43,8 +43,9 @@ def results(kind: type[Backend], device: torch.device, dtype: torch.dtype) -> li
 
     size = CHUNK + 5
     full = plain_slot(0, size)._replace(centre=pattern(size, 3), mask=pattern(size, 7) != 0)
-    slots = [full._replace(squares=pattern(size, 1), warmup_buffer=pattern(size, 1)), plain_slot(1, 3)]
-    rows = [Numbers(kinetic=1.0, heat=1.0, load=1.0, work=1.0, moving=slot.weights.numel()) for slot in slots]
+    of_phases = {name: pattern(size, 1) for name in ("squares", "gradient_mean", "growth", "last_gradient")}
+    slots = [full._replace(**of_phases), plain_slot(1, 3)]  # type: ignore[arg-type]
+    rows = [Numbers(kinetic=1.0, heat=1.0, load=1.0, work=1.0, moving=s.weights.numel(), precision=0.8) for s in slots]
     numbers = torch.tensor(rows, dtype=torch.float64, device=device)
     settings, faults = np.zeros((2, 1, len(Settings._fields))), FaultLog(device, is_on_host=False)
     backend, seed, marks = kind(Workload([[slot] for slot in slots], settings, numbers, faults)), 0x0123456789ABCDEF, []
@@ -53,7 +54,7 @@ def results(kind: type[Backend], device: torch.device, dtype: torch.dtype) -> li
         gradients = [pattern(slot.weights.numel(), 11 + 2 * step, dtype) for slot in slots]
         if step == 2:  # this step must change nothing
             gradients[1][2] = math.nan
-        settings[:, 0] = first, _NORMAL
+        settings[:, 0] = first, _NORMAL._replace(in_basis=float(step == 1))
         backend.check(gradients, seed, step)
         backend.move(gradients, seed, step)
         marks.append(int(faults.mark))
@@ -63,7 +64,7 @@ def results(kind: type[Backend], device: torch.device, dtype: torch.dtype) -> li
     for slot in slots:
         exact = slot.weights if slot.master is None else slot.master
         found.append(float(torch.equal(exact.to(dtype), slot.weights)))
-        for values in (exact, slot.momentum, slot.squares, slot.warmup_buffer):
+        for values in (exact, slot.momentum, slot.squares, slot.gradient_mean, slot.growth, slot.last_gradient):
             if values is not None:  # a sum in which no value can hide
                 found.append(math.fsum(value * (2 + math.cos(n)) for n, value in enumerate(values.tolist())))
     return found

@@ -5,12 +5,9 @@ A chunk is taken in tiles of shape (lanes, 2), laid out so that each thread move
 `WHOLE` promises that the tile is full and lies on multiples of 16 bytes, which wide loads need.
 """
 
-import numpy as np
 import triton.language as tl
 
-from .language import FACTOR, ROW, SUM, SUMS_WIDTH, Block, constant, descend, inlined, squared, total
-
-_TINY = constant(float(np.finfo(np.float32).tiny))
+from .language import FACTOR, ROW, SUM, SUMS_WIDTH, Block, descend, inlined, prior_force, squared, total
 
 
 @inlined
@@ -97,16 +94,12 @@ def _write_weights(row: Block, place: Block, x: Block, KIND: tl.constexpr, WHOLE
 
 @inlined
 def _with_prior(g: Block, x: Block, row: Block, factors: Block, place: Block, WHOLE: tl.constexpr) -> Block:
-    scale, p = tl.load(factors + FACTOR.prior_scale), tl.load(factors + FACTOR.prior_p)
-    smoothing = tl.load(factors + FACTOR.prior_smoothing)
+    scale = tl.load(factors + FACTOR.prior_scale)
     if scale != 0:
         centre, offsets = tl.load(row + ROW.centre), x - tl.load(factors + FACTOR.prior_mean)
         if centre != 0:
             offsets -= _load(centre, place, tl.float32, WHOLE)
-        if (p != 2) | (smoothing != 0):
-            size = tl.exp((p - 1) * tl.log(tl.abs(offsets) + tl.maximum(smoothing, _TINY)))
-            offsets = tl.where(offsets > 0, size, tl.where(offsets < 0, -size, 0.0))
-        g += scale * offsets
+        g += scale * prior_force(offsets, tl.load(factors + FACTOR.prior_p), tl.load(factors + FACTOR.prior_smoothing))
     return g
 
 
@@ -121,17 +114,17 @@ def _adapted_squares(g: Block, row: Block, factors: Block, place: Block, WHOLE: 
 
 @inlined
 def _descend(x: Block, g: Block, moves: Block, row: Block, factors: Block, place: Block, WHOLE: tl.constexpr) -> Block:
-    momentum, buffer = tl.load(row + ROW.momentum), tl.load(row + ROW.warmup_buffer)
-    mean_address, growth = tl.where(momentum != 0, momentum, buffer), tl.full(place[1].shape, 0, tl.float32)
-    if momentum != 0:
-        growth = _load(buffer, place, tl.float32, WHOLE)
+    mean_address, growth_address = tl.load(row + ROW.gradient_mean), tl.load(row + ROW.growth)
+    growth = tl.full(place[1].shape, 0, tl.float32)
+    if growth_address != 0:
+        growth = _load(growth_address, place, tl.float32, WHOLE)
     mean = tl.where(moves, _load(mean_address, place, tl.float32, WHOLE), 0.0)
     squares = _adapted_squares(g, row, factors, place, WHOLE)
     mean_rate, most_growth = tl.load(factors + FACTOR.mean_rate), tl.load(factors + FACTOR.most_growth)
     move, mean, growth = descend(g, mean, squares, growth, mean_rate, most_growth)
     _store(mean_address, place, mean, WHOLE)
-    if momentum != 0:
-        _store(buffer, place, growth, WHOLE)
+    if growth_address != 0:
+        _store(growth_address, place, growth, WHOLE)
     return x - tl.load(factors + FACTOR.lr) * move
 
 
@@ -147,16 +140,18 @@ def advance(
 ) -> Block:
     """Move one tile, whose gradient is `at` that address. Returns a block of its `Sums`."""
     x, moves = _read_weights(row, place, KIND, WHOLE), place[2]
-    g = _with_prior(gradient(at, place, KIND, WHOLE), x, row, factors, place, WHOLE)
+    if tl.load(factors + FACTOR.in_basis) != 0:
+        g, x = x, tl.full(place[1].shape, 0, tl.float32)
+    else:
+        g = _with_prior(gradient(at, place, KIND, WHOLE), x, row, factors, place, WHOLE)
     mask = tl.load(row + ROW.mask)
     if mask != 0:
         moves = _load(mask, place, tl.uint8, WHOLE) != 0
     g, sums = tl.where(moves, g, 0.0), tl.full((SUMS_WIDTH,), 0, tl.float32)
     if tl.load(factors + FACTOR.descends) != 0:
         x = _descend(x, g, moves, row, factors, place, WHOLE)
-        sums += _sum_into(SUM.weights, tl.where(moves, x * x, 0.0))
     else:
-        momentum, buffer, kept = tl.load(row + ROW.momentum), tl.load(row + ROW.warmup_buffer), fresh
+        momentum, last, kept = tl.load(row + ROW.momentum), tl.load(row + ROW.last_gradient), fresh
         if momentum != 0:
             kept += tl.load(factors + FACTOR.keep) * _load(momentum, place, tl.float32, WHOLE)
         kept, kick = tl.where(moves, kept, 0.0), tl.load(factors + FACTOR.kick)
@@ -166,9 +161,9 @@ def advance(
             u = tl.load(factors + FACTOR.scale) * tl.rsqrt(squares + tl.load(factors + FACTOR.floor))
             u = tl.where(moves, u, 0.0)
             kicked = tl.minimum(tl.maximum(kept - kick * u * g, -limit), limit)
-            if buffer != 0:
-                change = u * (g - _load(buffer, place, tl.float32, WHOLE))
-                _store(buffer, place, g, WHOLE)
+            if last != 0:
+                change = u * (g - _load(last, place, tl.float32, WHOLE))
+                _store(last, place, g, WHOLE)
                 sums += _sum_into(SUM.changes, change * change) / 2
                 sums += _sum_into(SUM.loads, u * u * squares)
                 sums += _sum_into(SUM.work, (kicked - kept) * (kicked + kept))
