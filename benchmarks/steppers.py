@@ -19,6 +19,9 @@ OPTIMIZERS: dict[str, Callable[[Any], Any]] = {
     "QSGNHT, Normal": lambda p: qsgmc.QSGNHT(p, num_data=DATA, prior=Normal()),
     "QSGNHT, Lp": lambda p: qsgmc.QSGNHT(p, num_data=DATA, prior=Lp(1.0)),
     "QSGNHT, learned mass": lambda p: warmed_up(qsgmc.QSGNHT(p, num_data=DATA, prior=Normal(), warmup=4, directions=0)),
+    "QSGNHT, learned mass and scale": lambda p: warmed_up(
+        qsgmc.QSGNHT(p, num_data=DATA, prior=Normal("learned"), warmup=4, directions=0)
+    ),
     "QSGNHT, descending": lambda p: qsgmc.QSGNHT(p, num_data=DATA, prior=Normal(), warmup=10**9, directions=0),
     "QSGNHT, fused=False": lambda p: qsgmc.QSGNHT(p, num_data=DATA, fused=False),
 }

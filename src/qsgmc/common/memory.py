@@ -1,7 +1,7 @@
 """What lies behind a tensor: whether it has memory of its own, and in what order."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, UntypedStorage, nn
 from torch._subclasses import FakeTensor
 
 _BASIC = (Tensor, nn.Parameter)
@@ -43,9 +43,9 @@ def is_freed(tensor: Tensor) -> bool:
     return room <= sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
 
 
-def are_on(tensors: list[Tensor], device: torch.device) -> bool:
-    """Whether none has been moved away or freed."""
-    return not any(tensor.device != device or is_freed(tensor) for tensor in tensors)
+def extents(tensors: list[Tensor]) -> tuple[list[int], list[int]]:
+    """They change when one of them goes to another device, or is freed."""
+    return list(map(Tensor.get_device, tensors)), list(map(UntypedStorage.nbytes, map(Tensor.untyped_storage, tensors)))
 
 
 def order(tensor: Tensor) -> list[int]:

@@ -12,17 +12,20 @@ from torch import Tensor
 
 from ..common.group import Group
 from ..common.precision import widest, working
-from ..langevin import masses, phases, rule, warmup
+from ..langevin import masses, rule, warmup
 from ..langevin.backends.base import Gradients, ToAxes
+from ..langevin.phases import phase_of
 from ..langevin.rule import Numbers
 from ..langevin.slots import Slot
-from ..langevin.state import WARMUP_NUMBERS, Number
+from ..langevin.state import WARMUP_NUMBERS
 from .direction import DirectionSearch
 
 # Watched in each tensor: values spaced evenly, and the largest gradients of either sign at each of the first steps.
 _SPACED, _SEARCH_STEPS = 32, 8
 # A step through a tensor that is unlikely to keep to one column.
 _STRIDE = 1_000_003
+# The fewest steps from which a tensor's noise is read.
+_FEWEST_STEPS = 50
 # The worst direction is sought among about this many values, with some from the start of each tensor.
 _SEARCHED, _LEAST_SEARCHED = 2**19, 16
 
@@ -37,21 +40,45 @@ class Reading(NamedTuple):
 
 
 class _Watch:
-    def __init__(self, slot: Slot) -> None:
-        self.slot, size = slot, slot.weights.numel()
+    """A unit of a gradient's variance brings `h**2 / (2 * a * tau)` times the injected heat, at the typical mass.
+
+    That is `scale / (squares + floor)` after a warm-up, and otherwise `scale`.
+    """
+
+    def __init__(self, slot: Slot, share: float) -> None:
+        self.slot, size, self._chains = slot, slot.weights.numel(), slot.group["chains"] or 1
+        self._searched = max(int(size // self._chains * share), _LEAST_SEARCHED)
         self._searches = _SEARCH_STEPS if size > _SPACED + 2 * _SEARCH_STEPS else 0
-        self.spaced = _SPACED if self._searches else size
-        self.places = torch.arange(self.spaced, device=slot.weights.device)
+        self._spaced = _SPACED if self._searches else size
+        self._places = torch.arange(self._spaced, device=slot.weights.device)
         if self._searches:
-            self.places = self.places * _STRIDE % size
+            self._places = self._places * _STRIDE % size
         self.gradients: list[Tensor] = []
+        self.scale, self.floor = (_for_values(number, slot) for number in _heat_numbers(slot))
 
     def record(self, gradient: Tensor) -> None:
         if self._searches:
-            self.places = torch.cat([self.places, torch.stack([gradient.argmax(), gradient.argmin()])])
+            self._places = torch.cat([self._places, torch.stack([gradient.argmax(), gradient.argmin()])])
             self._searches -= 1
         else:
-            self.gradients.append(gradient.take(self.places))
+            self.gradients.append(gradient.take(self._places))
+
+    def start_of(self, values: Tensor) -> Tensor:
+        """The values of each chain among which the worst direction is sought."""
+        return values.reshape(self._chains, values.numel() // self._chains)[:, : self._searched]
+
+    def heat_of_noise(self, select: Callable[[Tensor], Tensor]) -> Tensor:
+        """For the values that `select` takes from a tensor like the weights."""
+        slot, heat = self.slot, select(self.scale)
+        heat = heat if slot.squares is None else heat / (select(slot.squares) + select(self.floor))
+        heat = heat if slot.mask is None else heat * select(slot.mask)
+        return heat * select(slot.step_size) if _has_masses_of_its_own(slot) else heat  # type: ignore[arg-type]
+
+    def heats(self) -> Tensor:
+        """The mean one, and the loudest."""
+        variances = torch.stack(self.gradients).to(widest(self._places.device)).diff(dim=0).square().mean(0) / 2
+        heats = variances * self.heat_of_noise(lambda values: values.take(self._places))
+        return torch.stack([heats[: self._spaced].mean(), heats.max()])
 
 
 class Probe:
@@ -67,39 +94,35 @@ class Probe:
     @torch.no_grad()
     def observe(self, slots: list[Slot], gradients: Gradients, to_axes: ToAxes | None) -> None:
         """`gradients` are those that a backend has checked."""
-        watched, searched = [], []
-        for index, slot in enumerate(slots):
-            if not _is_sampling(slot):
-                continue
-            watch, gradient = self._watches.get(slot.number), gradients[index]
-            if watch is None or watch.slot.state is not slot.state:
-                watch = self._watches[slot.number] = _Watch(slot)
-            if gradient is None:
-                gradient = watch.places.new_zeros((), dtype=slot.weights.dtype).expand(slot.weights.shape)
+        watches, starts = dict[int, _Watch](), []
+        for place in (place for place, slot in enumerate(slots) if _is_sampling(slot)):
+            watch = watches[place] = self._watch(slots[place])
+            if (gradient := gradients[place]) is None:
+                gradient = torch.zeros((), dtype=watch.slot.weights.dtype, device=watch.scale.device).expand_as(
+                    watch.scale
+                )
             watch.record(gradient)
-            watched.append(slot)
-            if to_axes is None:
-                start = self._start_of(gradient, slot)
-                # A gradient that was made on demand must not be kept.
-                searched.append(start if isinstance(gradients, list) else start.clone())
-        if watched and to_axes is None:
-            self._kicks.append(torch.cat(searched, 1).float().mul_(self._scale(watched)))
-        elif watched and to_axes is not None:
+            if to_axes is None:  # a gradient that was made on demand must not be kept
+                starts.append(
+                    watch.start_of(gradient) if isinstance(gradients, list) else watch.start_of(gradient).clone()
+                )
+        if watches and to_axes is None:
+            self._kicks.append(torch.cat(starts, 1).float().mul_(self._scale(list(watches.values()))))
+        elif watches and to_axes is not None:
             # A renewal changes the basis, but a kick that is turned back to the axes stays the same.
-            kicks = to_axes([_kick(slot, gradient) for slot, gradient in zip(slots, gradients, strict=True)])  # type: ignore[arg-type]
-            pairs = zip(kicks, slots, strict=True)
-            self._kicks.append(torch.cat([self._start_of(*pair) for pair in pairs if _is_sampling(pair[1])], 1).float())
+            kicks = dict(zip(watches, _kicks(list(watches.values()), [gradients[p] for p in watches]), strict=True))  # type: ignore[misc]
+            on_axes = to_axes([kicks[p] if p in kicks else torch.zeros_like(s.weights) for p, s in enumerate(slots)])
+            self._kicks.append(torch.cat([watch.start_of(on_axes[p]) for p, watch in watches.items()], 1).float())
 
-    def _start_of(self, values: Tensor, slot: Slot) -> Tensor:
-        """The first values of each chain."""
-        by_chain = _by_chain(values, slot)
-        return by_chain[:, : max(int(by_chain.shape[1] * self._share), _LEAST_SEARCHED)]
+    def _watch(self, slot: Slot) -> _Watch:
+        if slot.number not in self._watches or self._watches[slot.number].slot.state is not slot.state:
+            self._watches[slot.number] = _Watch(slot, self._share)
+        return self._watches[slot.number]
 
-    def _scale(self, slots: list[Slot]) -> Tensor:
-        key = (slots[0].weights.device, *(slot.number for slot in slots))
+    def _scale(self, watches: list[_Watch]) -> Tensor:
+        key = (watches[0].scale.device, *(watch.slot.number for watch in watches))
         if key not in self._scales:
-            heats = [_heat_of_noise(slot, lambda values, slot=slot: self._start_of(values, slot)) for slot in slots]  # type: ignore[misc]
-            self._scales[key] = torch.cat(heats, 1).sqrt().float()
+            self._scales[key] = torch.cat([watch.heat_of_noise(watch.start_of) for watch in watches], 1).sqrt().float()
         return self._scales[key]
 
     @torch.no_grad()
@@ -111,13 +134,13 @@ class Probe:
     @torch.no_grad()
     def read(self) -> list[Reading]:
         """Waits for the device, once."""
-        watches = [watch for watch in self._watches.values() if len(watch.gradients) > 50 and len(watch.places)]
+        watches = [
+            each for each in self._watches.values() if len(each.gradients) > _FEWEST_STEPS and each.scale.numel()
+        ]
         watches = [watch for watch in watches if _is_sampling(watch.slot) and watch.slot.group["lr"]]
-        if not watches:
-            return []
-        heats = [_heat(watch) for watch in watches]
-        heats = [torch.stack([heat[: w.spaced].mean(), heat.max()]) for w, heat in zip(watches, heats, strict=True)]
-        found = torch.stack([heat.to(heats[0].device) for heat in heats]).tolist()
+        found = (
+            torch.stack([watch.heats().to(watches[0].scale.device) for watch in watches]).tolist() if watches else []
+        )
         return [Reading(w.slot.number, w.slot.group, *numbers) for w, numbers in zip(watches, found, strict=True)]
 
 
@@ -125,52 +148,34 @@ def _is_sampling(slot: Slot) -> bool:
     return bool(slot.group["temperature"]) and warmup.is_over(slot.group)
 
 
-def _by_chain(values: Tensor, slot: Slot) -> Tensor:
-    chains = slot.group["chains"] or 1
-    return values.reshape(chains, values.numel() // chains)
+def _kicks(watches: list[_Watch], gradients: list[Tensor]) -> list[Tensor]:
+    """Under a learned step, in units in which a variance is the noise's heat over the injected heat."""
+    kicks = torch._foreach_add([watch.slot.squares for watch in watches], [watch.floor for watch in watches])  # type: ignore[misc]
+    torch._foreach_div_(kicks, [watch.scale for watch in watches])
+    torch._foreach_rsqrt_(kicks)
+    torch._foreach_mul_(kicks, gradients)
+    return list(kicks)
 
 
-def _kick(slot: Slot, gradient: Tensor) -> Tensor:
-    if not _is_sampling(slot):
-        return torch.zeros_like(gradient)
-    return _heat_of_noise(slot, lambda values: _by_chain(values, slot)).sqrt_().view(gradient.shape).mul_(gradient)
+def _has_masses_of_its_own(slot: Slot) -> bool:
+    """Then its last step sizes must do for the typical ones."""
+    return slot.step_size is not None and not isinstance(masses.typical(slot.group["mass"]), float)
 
 
-def _heat(watch: _Watch) -> Tensor:
-    """For each place."""
-    slot, places = watch.slot, watch.places
-    variance = torch.stack(watch.gradients).to(widest(places.device)).diff(dim=0).square().mean(0) / 2
-    return variance * _heat_of_noise(slot, lambda values: values.take(places))
-
-
-def _heat_of_noise(slot: Slot, select: Callable[[Tensor], Tensor]) -> Tensor:
-    """`h**2 / (2 * a * tau)` at the typical mass, for the values that `select` takes from a tensor like the weights.
-
-    It is the heat that a unit of a gradient's variance brings, over the injected heat.
-    """
-    unit = phases.phase_of(slot.group).settings(slot.group, feels_prior=True, is_first=False, starts_path=False)
-    shape, dtype = slot.weights.shape, working(slot.weights.dtype)
-    if slot.squares is None:
-        heat = select(torch.ones((), dtype=dtype, device=slot.weights.device).expand(shape)).clone()
-    else:
-        reach, floor, friction = rule.learned_step(unit, Numbers(**{n: slot.state.get(n) for n in WARMUP_NUMBERS}))
-        floor, scale = (_for_values(number, slot, select) for number in (floor, reach / friction))
-        heat = scale / (select(slot.squares) + floor)
-    if slot.mask is not None:
-        heat *= select(slot.mask)
+def _heat_numbers(slot: Slot) -> tuple[float | Tensor, float | Tensor]:
+    """The `scale` and the `floor` of its watch, as one number or one for each chain."""
+    unit = phase_of(slot.group).settings(slot.group, feels_prior=True, is_first=False, starts_path=False)
+    numbers = Numbers(**{name: slot.state[name] for name in WARMUP_NUMBERS if name in slot.state})  # type: ignore[literal-required]
+    reach, floor, friction = rule.learned_step(unit, numbers)
     if unit.overdamped:
-        return heat.mul_(unit.kick / (2 * unit.tau))
-    if slot.step_size is not None:  # a diagonal mass, for whose typical value the last one must do
-        step_size = select(slot.step_size)
-    else:
-        typical = masses.typical(slot.group["mass"])
-        step_size = unit.step_size * (typical if isinstance(typical, float) else 1.0) ** -0.5
-    return heat.mul_(step_size * (unit.step_size / (2 * unit.tau * unit.friction)))
+        return reach / friction * unit.kick / (2 * unit.tau), floor
+    step_size = 1.0 if _has_masses_of_its_own(slot) else unit.step_size * masses.typical(slot.group["mass"]) ** -0.5
+    return reach / friction * step_size * unit.step_size / (2 * unit.tau * unit.friction), floor
 
 
-def _for_values(number: Number, slot: Slot, select: Callable[[Tensor], Tensor]) -> Number:
-    """One of the `Numbers`, so that it broadcasts to what `select` takes."""
+def _for_values(number: float | Tensor, slot: Slot) -> Tensor:
+    """In the shape of the weights, and without memory for each value."""
+    weights, dtype = slot.weights, working(slot.weights.dtype)
     if not isinstance(number, Tensor):
-        return float(number)
-    number, shape = number.to(working(slot.weights.dtype)), slot.weights.shape
-    return select(number.view(-1, *[1] * (len(shape) - 1)).expand(shape)) if number.ndim else number
+        number = torch.full((), float(number), dtype=dtype, device=weights.device)
+    return number.to(dtype).view((*number.shape, *[1] * (weights.ndim - number.ndim))).expand(weights.shape)

@@ -121,6 +121,7 @@ class Pipeline:
 class InBasis(Pipeline):
     """The backend's slots are the buffers of a `Round`. It finds the force there, and leaves the move in its place."""
 
+    @torch.inference_mode(False)
     def __init__(self, round: Round, backend: Backend, table: Table) -> None:
         real = {slot.number: slot for slot in round.slots}
         super().__init__([real[slot.number] for slot in backend.slots], backend, table)
@@ -129,9 +130,15 @@ class InBasis(Pipeline):
         places = {slot.number: place for place, slot in enumerate(self._slots)}
         self._places = [places[slot.number] for slot in round.slots]
         self._held = [each for s in self._slots for each in (s.weights, s.master, s.centre) if each is not None]
+        self._extents = memory.extents(self._held)
+        # The learned priors' variances, as (slot, chain); and for each part, a view of them that broadcasts to it.
+        self._variances = torch.ones_like(self._weights.moving)
+        parts = [part for stack in round.stacks for part in stack.parts]
+        pairs = zip(self._variances.split(list(map(len, parts))), parts, strict=True)
+        self._by_part = [each.view((*each.shape, *[1] * part.ndim)[: part.ndim]) for each, part in pairs]
 
     def is_current(self) -> bool:
-        return memory.are_on(self._held, self.backend.device) and super().is_current()
+        return memory.extents(self._held) == self._extents and super().is_current()
 
     def check(self, seed: int, step: int, options_version: int) -> Gradients:
         gradients = self._find_gradients()
@@ -157,31 +164,30 @@ class InBasis(Pipeline):
         """Into the buffers. `gradients` already hold the force of a user's prior."""
         round, weights = self._round, self._weights
         if any(unit.prior_scale for unit in settings):
-            offsets = self._offsets(weights, round.buffers)
-            if self._learned:
-                torch.reciprocal(learned_variance(weights.squares(offsets), weights.moving), out=round.precisions)
-            for stack, unit in zip(round.stacks, settings, strict=True):
-                for part, precisions in zip(stack.parts, stack.precisions, strict=True):
-                    _turn_into_force(part, precisions, unit)
+            self._turn_into_force(self._offsets(weights, round.buffers), settings)
         else:
             round.memory.zero_()
-        pairs = [(buffer, _dense(each, weights.dtype)) for buffer, each in zip(round.buffers, gradients, strict=True)]
-        if present := [pair for pair in pairs if pair[1] is not None]:
-            torch._foreach_add_(*map(list, zip(*present, strict=True)))  # type: ignore[call-overload]
+        present = {place: _dense(each, weights.dtype) for place, each in enumerate(gradients) if each is not None}
+        if present:
+            torch._foreach_add_([round.buffers[place] for place in present], list(present.values()))
+
+    def _turn_into_force(self, offsets: list[Tensor], settings: list[Settings]) -> None:
+        if self._learned:
+            self._variances.copy_(learned_variance(self._weights.squares(offsets), self._weights.moving))
+        variances = iter(self._by_part)
+        for stack, unit in zip(self._round.stacks, settings, strict=True):
+            law = PowerLaw(unit.prior_scale, unit.prior_p, unit.prior_smoothing)
+            for part, variance in zip(stack.parts, variances, strict=False):
+                if unit.learns_scale:
+                    part.mul_(variance.reciprocal().mul_(law.scale))
+                elif law.is_linear:
+                    part.mul_(law.scale)
+                else:
+                    part.copy_(law.force(part))
 
 
-def _turn_into_force(offsets: Tensor, precisions: Tensor, unit: Settings) -> None:
-    law = PowerLaw(unit.prior_scale, unit.prior_p, unit.prior_smoothing)
-    if unit.learns_scale:
-        offsets.mul_(precisions * law.scale)
-    elif law.is_linear:
-        offsets.mul_(law.scale)
-    else:
-        offsets.copy_(law.force(offsets))
-
-
-def _dense(gradient: Tensor | None, dtype: torch.dtype) -> Tensor | None:
-    if gradient is None or (type(gradient) is Tensor and gradient.dtype is dtype and not gradient.is_sparse):
+def _dense(gradient: Tensor, dtype: torch.dtype) -> Tensor:
+    if type(gradient) is Tensor and gradient.dtype is dtype and gradient.layout is torch.strided:
         return gradient
     return memory.plain(gradient if gradient.layout is torch.strided else gradient.to_dense(), dtype)
 

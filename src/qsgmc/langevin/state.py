@@ -25,7 +25,7 @@ THERMOSTAT_NUMBERS = ("thermostat", "kinetic")
 WARMUP_NUMBERS = ("gain", "allowance", "heat", "load", "work", "length")
 # How old the running mean of the squared gradient counts as when the descent ends.
 _AGE_AFTER_DESCENT = 200
-_PHASE_TENSORS = ("momentum", "squares", "gradient_mean", "growth", "last_gradient")
+PHASE_TENSORS = ("momentum", "squares", "gradient_mean", "growth", "last_gradient")
 
 
 class TensorState(TypedDict, total=False):
@@ -115,7 +115,7 @@ def enter_phase(state: TensorState, group: Group) -> None:
     held, wanted = cast(dict[str, Tensor], state), phase_of(group).tensors(group)
     if "gradient_mean" in state:
         state["joined"] = max(state["joined"], group["step"] - _AGE_AFTER_DESCENT)
-    spare = [held.pop(name) for name in _PHASE_TENSORS if name in state and name not in wanted]
+    spare = [held.pop(name) for name in PHASE_TENSORS if name in state and name not in wanted]
     with torch.no_grad():
         held.update({name: spare.pop().zero_() for name in wanted if name not in state})
 
@@ -157,7 +157,7 @@ def _cloned(value: object) -> object:
 
 def tensors(state: TensorState) -> dict[str, Tensor]:
     """The entries that have the parameter's shape."""
-    keys = ("master", "centre", "step_size", *_PHASE_TENSORS)
+    keys = ("master", "centre", "step_size", *PHASE_TENSORS)
     return {key: entry for key, entry in state.items() if key in keys and isinstance(entry, Tensor)}
 
 

@@ -14,7 +14,7 @@ from ...mass import shape_of
 from ...priors import has_spike
 from .. import state as tensor_state
 from ..slots import Slot
-from ..state import States, TensorState
+from ..state import PHASE_TENSORS, States, TensorState
 from .matrices import Basis, Matrices, matrices_of, stacked
 from .sides import WHOLE_WITHIN
 
@@ -75,12 +75,12 @@ def _runs(slots: list[Slot], directions: int) -> Iterator[tuple[list[Slot], bool
 
 def turn_states(states: Sequence[Sequence[Mapping[str, object]]], matrices: Matrices, old: Basis, new: Basis) -> None:
     """Carry the states of some blocks from one basis to another, in place."""
-    carriers = dict.fromkeys(("momentum", "gradient_mean", "last_gradient"), old.carry)
-    for key, carry in (carriers | dict.fromkeys(("squares", "growth"), old.carry_variances)).items():
+    for key in PHASE_TENSORS:
         if all(key in state for block in states for state in block):
             held = [[local(cast(Tensor, state[key])) for state in part] for part in zip(*states, strict=True)]
             parts = list(map(stacked, held))
-            matrices.split(carry(matrices.join(parts), new), parts)
+            joined = matrices.joined(parts)
+            joined.write(old.carry(joined.read(), new, of_variances=key in ("squares", "growth")))
             for tensors, part in zip(held, parts, strict=True):
                 torch._foreach_copy_(tensors, part.unbind())
 

@@ -1,7 +1,7 @@
 """The Kronecker basis of a step, as in Shampoo and SOAP: into it, back out of it, and how it is learned and renewed."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import cast
 
 import torch
@@ -38,10 +38,6 @@ class Stack:
     Each of `parts` is the buffer for the same tensor of all blocks, as (blocks, ...).
     """
 
-    parts: list[Tensor]
-    # For each part, a number for each block and chain, in a shape that broadcasts to it.
-    precisions: list[Tensor]
-
     def __init__(self, blocks: list[Block], ranks: Ranks) -> None:
         first = blocks[0]
         self.blocks, self._ranks, self._group = blocks, ranks, first.slots[0].group
@@ -55,6 +51,20 @@ class Stack:
         for index, block in enumerate(blocks if stored else ()):
             self._basis.fill_block(index, self._matrices.chains, block.slots[0].state["basis"])
 
+    @property
+    def room_needed(self) -> int:
+        """For its array."""
+        return 0 if self._matrices.needs_no_room(self.slots[0][0].weights) else self._matrices.size
+
+    def lay_out(self, memory: Tensor, room: Tensor) -> None:
+        """Each slot's buffer has the memory order of its state."""
+        self.parts, self._room = list[Tensor](), room if self.room_needed else None
+        for part in self.slots:
+            like, size = cast(Tensor, part[0].squares), part[0].weights.numel()
+            self.parts.append(memory.as_strided((len(part), *like.shape), (size, *like.stride())))
+            memory = memory[len(part) * size :]
+        self._joined = self._matrices.joined(self.parts, self._room)
+
     def _put_in_states(self) -> None:
         """As views, which keep up by themselves."""
         for index, block in enumerate(self.blocks):
@@ -67,16 +77,21 @@ class Stack:
         """The parts, in place. `healthy` is None on the host, and false for a step to skip."""
         if not self._is_in_states:
             self._put_in_states()
-        array = self._basis.rotate(self._matrices.join(self.parts))
+        array = self._basis.rotate(self._joined.read())
         self._learn(array, settings, step, healthy)
-        self._matrices.split(array, self.parts)
+        self._joined.write(array)
 
-    def unrotate(self, parts: list[Tensor], speeds_up: bool = False) -> None:
-        array = self._matrices.join(parts)
+    def unrotate(self, speeds_up: bool) -> None:
+        array = self._joined.read()
         if speeds_up and self._matrices.rows == 1 and self._basis.columns is not None:
             # One direction can hold all of a vector's way downhill, and would get only one value's `lr` for it.
             array.mul_(self._basis.columns.speedup)
-        self._matrices.split(self._basis.unrotate(array), parts)
+        self._joined.write(self._basis.unrotate(array))
+
+    def on_axes(self, parts: list[Tensor]) -> None:
+        """Unrotate other parts than its own, in place."""
+        joined = self._matrices.joined(parts, self._room)
+        joined.write(self._basis.unrotate(joined.read()))
 
     def _learning(self, settings: Settings) -> Basis:
         """The sides that learn in this phase."""
@@ -95,15 +110,15 @@ class Stack:
             return
         _, rate = rule.running_rates(settings, Numbers(joined=self._first_state["joined"]), step)
         if settings.descends:  # or the way downhill would become one vector of the basis
-            array = array - self._joined("gradient_mean")
+            array = array - self._state("gradient_mean")
         else:
             rate /= _LONGER_MEMORY
         for side, axis, stride in due:
             share = min(max(rate, 1 / age) * stride, 1.0)
             side.learn(array.transpose(axis, 2), share if healthy is None else healthy.to(array.dtype) * share)
 
-    def _joined(self, name: str) -> Tensor:
-        return self._matrices.join([stacked([getattr(slot, name) for slot in part]) for part in self.slots])
+    def _state(self, name: str) -> Tensor:
+        return self._matrices.joined([stacked([getattr(slot, name) for slot in part]) for part in self.slots]).read()
 
     def is_due(self, settings: Settings, step: int) -> bool:
         """Whether a renewal follows this step."""
@@ -128,7 +143,7 @@ class Stack:
         if settings.descends and self._matrices.rows == 1:
             columns, axes = self._basis.columns, self._matrices.axes(self.blocks[0].directions).columns
             assert columns is not None and axes is not None
-            columns.find_speedup(self._joined("squares"), axes)
+            columns.find_speedup(self._state("squares"), axes)
 
     def _keep_where_noise_is_faint(self, old: Basis, new: Basis) -> None:
         """There a single row's gradient is mostly its offset, however short the row is. A high gain shows that."""
@@ -149,33 +164,17 @@ def _stride(side: Side, vectors: int, age: int) -> int:
 class Round:
     """Stacks that take their step together. `buffers` has one for each of `slots`, and `memory` holds them all."""
 
-    def __init__(self, stacks: list[Stack], scratch: Tensor) -> None:
+    def __init__(self, stacks: list[Stack], scratch: Tensor, room: Tensor) -> None:
         self.stacks, self.slots = stacks, [slot for stack in stacks for part in stack.slots for slot in part]
         self.memory = scratch[: _local_size(stacks)]
-        for stack, parts in zip(stacks, self._laid_out(self.memory), strict=True):
-            stack.parts = parts
+        for stack, memory in zip(stacks, self.memory.split([_local_size([each]) for each in stacks]), strict=True):
+            stack.lay_out(memory, room)
         self.buffers = [buffer for stack in stacks for part in stack.parts for buffer in part.unbind()]
         # The slots that the backend gets.
         self.in_basis = [
             slot._replace(weights=buffer, master=None, centre=None, in_basis=True)
             for slot, buffer in zip(self.slots, self.buffers, strict=True)
         ]
-        # Of the learned priors, as (slot, chain).
-        self.precisions = scratch.new_ones(len(self.slots), self.slots[0].group["chains"] or 1)
-        by_part = iter(self.precisions.split([len(part) for stack in stacks for part in stack.parts]))
-        for stack in stacks:
-            stack.precisions = [_broadcastable(next(by_part), part) for part in stack.parts]
-
-    def _laid_out(self, memory: Tensor) -> Iterator[list[Tensor]]:
-        """The parts of each stack. Each slot's buffer has the memory order of its state."""
-        for stack in self.stacks:
-            parts = []
-            for part in stack.slots:
-                like, size = part[0].squares, part[0].weights.numel()
-                assert like is not None
-                parts.append(memory.as_strided((len(part), *like.shape), (size, *like.stride())))
-                memory = memory[len(part) * size :]
-            yield parts
 
     def rotate(self, settings: list[Settings], step: int, healthy: Tensor | None) -> None:
         self.memory.clamp_(-_LARGEST_GRADIENT, _LARGEST_GRADIENT)
@@ -186,7 +185,7 @@ class Round:
 
     def unrotate(self, settings: list[Settings]) -> None:
         for stack, unit in zip(self.stacks, settings, strict=True):
-            stack.unrotate(stack.parts, speeds_up=bool(unit.descends))
+            stack.unrotate(speeds_up=bool(unit.descends))
 
     def renew(self, settings: list[Settings], step: int) -> None:
         for stack, unit in zip(self.stacks, settings, strict=True):
@@ -197,13 +196,9 @@ class Round:
         """Other tensors than the buffers, one for each slot. It may overwrite them."""
         rest, found = iter(values), list[Tensor]()
         for stack in self.stacks:
-            stack.unrotate(parts := [stacked([next(rest) for _ in part]) for part in stack.slots])
+            stack.on_axes(parts := [stacked([next(rest) for _ in part]) for part in stack.slots])
             found += [each for part in parts for each in part.unbind()]
         return found
-
-
-def _broadcastable(numbers: Tensor, part: Tensor) -> Tensor:
-    return numbers.view((*numbers.shape, *[1] * part.ndim)[: part.ndim])
 
 
 def _local_size(stacks: list[Stack]) -> int:
@@ -238,5 +233,6 @@ def make_rounds(blocks: list[Block], ranks: Ranks, place_of: Callable[[Slot], ob
         rounds = [[Stack(some, ranks) for some in round] for round in slots.in_rounds(alike, _size)]
         like = alike[0][0].slots[0].weights
         scratch = torch.zeros(max(map(_local_size, rounds)), dtype=working(like.dtype), device=like.device)
-        found += [Round(stacks, scratch) for stacks in rounds]
+        room = scratch.new_empty(max(stack.room_needed for stacks in rounds for stack in stacks))
+        found += [Round(stacks, scratch, room) for stacks in rounds]
     return found

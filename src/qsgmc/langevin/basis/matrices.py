@@ -53,22 +53,22 @@ class Matrices:
         self.rows = 1 if is_vector else self._examples[0].shape[bool(chains)]
         self._widths = [parameter.numel() // (self.chains * self.rows) for parameter in self._examples]
         self.columns = sum(self._widths)
-        self._is_sharded = is_sharded(self._examples[0])
 
-    def join(self, parts: Sequence[Tensor]) -> Tensor:
-        """It may be a view of a single part."""
-        if self._is_sharded:
-            pairs = zip(parts, self._examples, strict=True)
-            parts = [stacked([gathered(values, like) for values in part]) for part, like in pairs]
-        matrices = [part.reshape(self.count, self.rows, -1) for part in parts]
-        return matrices[0].contiguous() if len(matrices) == 1 else torch.cat(matrices, 2)
+    @property
+    def size(self) -> int:
+        return self.count * self.rows * self.columns
 
-    def split(self, array: Tensor, parts: Sequence[Tensor]) -> None:
-        """Write it into `parts`."""
-        for part, columns, like in zip(parts, array.split_with_sizes(self._widths, 2), self._examples, strict=True):
-            if self._is_sharded:
-                columns = stacked([local_part(values, like) for values in columns.reshape(-1, *like.shape)])
-            part.copy_(columns.reshape(part.shape))
+    def joined(self, parts: Sequence[Tensor], room: Tensor | None = None) -> "Joined":
+        """Their array lies in `room`, in new memory, or in a single part itself. It has not read them yet."""
+        shape, like = (self.count, self.rows, self.columns), self._examples if is_sharded(self._examples[0]) else None
+        if self.needs_no_room(parts[0]):
+            return Joined(parts[0].view(shape), [], [], None)
+        array = (parts[0].new_empty(self.size) if room is None else room[: self.size]).view(shape)
+        pairs = zip(array.split_with_sizes(self._widths, 2), self._examples, strict=True)
+        return Joined(array, [each.view(self._blocks, *one.shape) for each, one in pairs], list(parts), like)
+
+    def needs_no_room(self, first_part: Tensor) -> bool:
+        return len(self._examples) == 1 and first_part.is_contiguous() and not is_sharded(self._examples[0])
 
     def axes(self, directions: int, form_of: BasisState | None = None) -> "Basis":
         """The basis that has learned nothing. One that a state holds keeps the form in which it began."""
@@ -88,28 +88,52 @@ class Matrices:
         return max(directions // _FEWER_FOR_OUTPUTS, 1)
 
 
+class Joined(NamedTuple):
+    """The `array` of some `parts`, and its `columns` in their whole shapes. Shards are `like` these parameters."""
+
+    array: Tensor
+    columns: list[Tensor]
+    parts: list[Tensor]
+    like: Sequence[Tensor] | None
+
+    def read(self) -> Tensor:
+        if self.parts:
+            torch._foreach_copy_(self.columns, self._each(gathered, self.parts))
+        return self.array
+
+    def write(self, array: Tensor) -> None:
+        if array is not self.array:
+            self.array.copy_(array)
+        if self.parts:
+            torch._foreach_copy_(self.parts, self._each(local_part, self.columns))
+
+    def _each(self, function: Callable[[Tensor, Tensor], Tensor], parts: list[Tensor]) -> list[Tensor]:
+        if self.like is None:
+            return parts
+        return [stacked([function(each, like) for each in part]) for part, like in zip(parts, self.like, strict=True)]
+
+
 class Basis(NamedTuple):
     """Its methods may overwrite the array that they are given."""
 
     rows: Side | None
     columns: Side | None
 
-    def _on_both(self, array: Tensor, method: Callable[[Side, Tensor, int], Tensor]) -> Tensor:
-        if self.rows is not None:
-            array = method(self.rows, array.mT, 0).mT
-        return array if self.columns is None else method(self.columns, array, 1)
-
     def rotate(self, array: Tensor) -> Tensor:
-        return self._on_both(array, lambda side, values, _: side.rotate(values))
+        array = array if self.rows is None else self.rows.rotate(array.mT).mT
+        return array if self.columns is None else self.columns.rotate(array)
 
     def unrotate(self, array: Tensor) -> Tensor:
-        return self._on_both(array, lambda side, values, _: side.unrotate(values))
+        array = array if self.rows is None else self.rows.unrotate(array.mT).mT
+        return array if self.columns is None else self.columns.unrotate(array)
 
-    def carry(self, array: Tensor, new: "Basis") -> Tensor:
-        return self._on_both(array, lambda side, values, index: side.carry(values, new[index]))  # type: ignore[arg-type]
-
-    def carry_variances(self, array: Tensor, new: "Basis") -> Tensor:
-        return self._on_both(array, lambda side, values, index: side.carry_variances(values, new[index]))  # type: ignore[arg-type]
+    def carry(self, array: Tensor, new: "Basis", of_variances: bool) -> Tensor:
+        """From this basis into `new`."""
+        for side, other, axis in zip(self, new, (1, 2), strict=True):
+            if side is not None and other is not None:
+                carry = side.carry_variances if of_variances else side.carry
+                array = carry(array.transpose(axis, 2), other).transpose(axis, 2)
+        return array
 
     def tensors(self) -> list[Tensor]:
         return [tensor for side in self if side is not None for tensor in vars(side).values()]
