@@ -30,5 +30,6 @@ def _module(name: str) -> ModuleType:
 def register() -> None:
     for old, new in _MOVED_MODULES.items():
         sys.modules[f"{_PACKAGE}.{old}"] = _module(new)
+    _module("draws.stores").MemoryStore = _module("draws.stores.memory").MemoryStore  # type: ignore[attr-defined]
     for module, old, new in _RENAMED_CLASSES:
         setattr(_module(module), old, getattr(_module(module), new))

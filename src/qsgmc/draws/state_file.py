@@ -5,13 +5,13 @@ It serves `sample()`, the Trainer's collector and a pruning run. Its fields are 
 """
 
 import json
-import zlib
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
 from ..common.checks import readable_format
+from ..compat import containers
 from . import tensor_file
 
 
@@ -51,27 +51,11 @@ def read(path: Path, newest: int) -> Any:
     """`newest` is the last format of this kind of state that can be read."""
     with tensor_file.blaming(path):
         entries, fields, checksums = tensor_file.read_header(path)
-        version = int(fields.get("format") or fields.get("qsgmc_format") or 1)
+        version = containers.format_in(fields)
     readable_format(str(path), version, newest)
     with tensor_file.blaming(path):
         if checksums is None:
-            return _earlier({name: tensor_file.read(path, entry, None) for name, entry in entries.items()}, fields)
+            tensors = {name: tensor_file.read(path, entry, None) for name, entry in entries.items()}
+            return containers.state_in(tensors, fields, tensor_file.checksum, _unpack)
         tensors = {name: tensor_file.read(path, entry, checksums[name]) for name, entry in entries.items()}
         return _unpack(json.loads(fields["tree"]), tensors)
-
-
-def _earlier(tensors: dict[str, Tensor], fields: dict[str, str]) -> object:
-    """Before release 0.3.0, each kind of state had a container of its own."""
-    if "state" in fields:  # the Trainer's collector
-        state = json.loads(fields["state"])
-        is_whole = state["draws"] == {name: tensor_file.checksum(tensor) for name, tensor in tensors.items()}
-        state["draws"] = tuple((name, tensors[name]) for name in state["draws"])
-    else:  # a pruning run has a tree, and `sample()` has none
-        total = zlib.crc32(fields.get("tree", "").encode())
-        for name in sorted(tensors):
-            total = tensor_file.checksum(tensors[name], total)
-        is_whole = fields["crc32"] == str(total)
-        state = _unpack(json.loads(fields["tree"]), tensors) if "tree" in fields else tensors
-    if not is_whole:
-        raise ValueError("it does not match its checksum")
-    return state

@@ -5,6 +5,7 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
+from ..compat import runs
 from ..draws.samples import Samples, state_of
 from ..hamiltonian.state import PathTuning
 from ..hamiltonian.transition import Place
@@ -39,8 +40,7 @@ class Resumption(NamedTuple):
         """`like` is a position of the model that is to go on."""
         found = {name: value.to(like.device) if value.ndim else value.item() for name, value in tensors.items()}
         tuning = {name.removeprefix(_TUNING): value for name, value in found.items() if name.startswith(_TUNING)}
-        # Earlier releases kept these apart.
-        tuning |= {f"recent_{name}": found[name] for name in ("energies", "gradients") if len(tensors.get(name, ()))}
+        tuning |= {name: each.to(like.device) for name, each in runs.recent_paths(tensors).items()}
         try:
             place = Place(*(found[name] for name in Place._fields))  # type: ignore[arg-type]
             found |= {"place": place, "tuning": cast(PathTuning, tuning), "seed": found["seed"] + 2**63}  # type: ignore[dict-item]
@@ -78,9 +78,6 @@ def going_on(samples: Samples, density: LogDensity, seed: int | None) -> Resumpt
 
 
 def with_log_density(samples: Samples, density: LogDensity) -> Samples:
-    """Earlier releases kept no `lp`. It is NaN for a draw that was rounded onto the edge of a constraint."""
-    draws, found = dict(samples), torch.empty_like(samples.stats["energy"])
-    for draw in range(found.shape[1]):
-        place = density.place_at(density.space.position_of(draws, draw))
-        found[:, draw] = -place.energy.where(place.position.isfinite().all(1), torch.nan)
-    return Samples(draws, samples.stats | {"lp": found})
+    draws = dict(samples)
+    stats = runs.with_log_density(samples.stats, lambda draw: density.place_at(density.space.position_of(draws, draw)))
+    return Samples(draws, stats)

@@ -18,6 +18,7 @@ from ..common import noise
 from ..common.checks import warn
 from ..common.distributed import ProcessGroupChoice, Ranks, running
 from ..common.group import Group
+from ..compat import sampler_groups
 from ..mass import Fixed, shape_of
 from ..priors import needs_start
 from . import checkpoint
@@ -34,14 +35,14 @@ class Sampler(Optimizer):
     _fixed_mass: ClassVar[bool] = False
     _takes_matrices: ClassVar[bool] = False
     _checks: ClassVar[Checks] = CHECKS
-    # The options that format 1 lacks, with the values that it means.
-    _later_options: ClassVar[Mapping[str, object]] = {"mask": None}
+    # The entries of a group that are no arguments.
+    _other_options: ClassVar[Mapping[str, object]] = {"mask": None}
 
     def __init__(
         self, params: ParamsT, options: Mapping[str, object], seed: int | None, process_group: ProcessGroupChoice
     ) -> None:
         self._ranks = Ranks(process_group)
-        options = {name: self._checks[name](value) for name, value in {**self._later_options, **options}.items()}
+        options = {name: self._checks[name](value) for name, value in {**self._other_options, **options}.items()}
         if seed is None:
             seed = int(torch.randint(2**63 - 1, (), device="cpu"))
             if process_group != "auto" and running():
@@ -68,7 +69,7 @@ class Sampler(Optimizer):
     def __setstate__(self, state: StateDict) -> None:
         super().__setstate__(state)
         for options in (self.defaults, *self.param_groups):
-            options.update({name: value for name, value in self._later_options.items() if name not in options})
+            sampler_groups.complete(options)
         self._forget()
 
     @property
@@ -197,7 +198,7 @@ class Sampler(Optimizer):
         self._raise_pending()
         self._check_groups(self._groups)
         packed = super().state_dict()
-        checkpoint.write_groups(packed["param_groups"], self._groups, self._name, self._later_options)
+        checkpoint.write_groups(packed["param_groups"], self._groups, self._name)
         packed["state"] = {key: dict(state) for key, state in packed["state"].items()}
         return packed
 
@@ -205,7 +206,7 @@ class Sampler(Optimizer):
         """Go on from `state_dict`. The state of another sampler or model is refused, with nothing changed."""
         # Lightning's fine-tuning callbacks put in groups of their own, which may lack a prior.
         earlier = [cast(Group, self.defaults | group) for group in self.param_groups]
-        saved = checkpoint.read_groups(state_dict, earlier, self._name, set(self.defaults), self._later_options)
+        saved = checkpoint.read_groups(state_dict, earlier, self._name, set(self.defaults))
         groups = [cast(Group, {**new, "params": old["params"]}) for new, old in zip(saved, earlier, strict=True)]
         self._check_groups(groups)
         states = {}

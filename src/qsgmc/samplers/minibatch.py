@@ -22,7 +22,6 @@ from ..langevin.plan import FaultLogs, Plan
 from ..langevin.slots import needs_force
 from ..langevin.snapshot import Snapshot
 from ..langevin.state import TensorState
-from . import checkpoint
 from .base import Sampler
 
 Loss = TypeVar("Loss")
@@ -39,15 +38,7 @@ class MinibatchSampler(Sampler):
     """One gradient for each step, and no accept decision."""
 
     state: dict[Tensor, TensorState]  # type: ignore[assignment]
-    _later_options: ClassVar = {
-        "mask": None,
-        "warmup": 0,
-        "noise_share": 0.2,
-        "chains": None,
-        "warmed": 0,
-        "warm_lr": 0.0,
-        "warm_tau": 0.0,
-    }
+    _other_options: ClassVar = {"mask": None, "warmed": 0, "warm_lr": 0.0, "warm_tau": 0.0}
 
     def _forget(self) -> None:
         super()._forget()
@@ -64,8 +55,6 @@ class MinibatchSampler(Sampler):
 
     def __setstate__(self, state: StateDict) -> None:
         super().__setstate__(state)
-        for options in (self.defaults, *self.param_groups):
-            options.setdefault("directions", checkpoint.earlier_directions(options))
         for parameter, group in self._parameters():
             if parameter in self.state:
                 self.state[parameter] = _from_stored(self.state[parameter], group)

@@ -12,6 +12,7 @@ from ..common.checks import warn
 from ..common.distributed import ProcessGroupChoice
 from ..common.group import Group
 from ..common.precision import exact
+from ..compat import sampler_groups
 from ..hamiltonian import checks, warmup
 from ..hamiltonian.metric import Metric
 from ..hamiltonian.potential import Point, Potential
@@ -28,7 +29,6 @@ from ..hamiltonian.transition import (
 )
 from ..mass import Fixed, LogNormal, Mass
 from ..priors import Prior
-from . import checkpoint
 from .options import CHECKS, UNIT_MASS, options_among
 from .paths import PathSampler
 
@@ -180,7 +180,7 @@ class QHMC(PathSampler):
         for state in packed["state"].values():
             if passing := {key: state.pop(key).clone() for key in PASSING if key in state}:
                 state["paths"] = state["paths"], passing
-                checkpoint.raise_to_format_4(packed["param_groups"])
+                sampler_groups.raise_to_format_4(packed["param_groups"])
         return packed
 
     def _restore(

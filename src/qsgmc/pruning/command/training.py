@@ -10,10 +10,11 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.optim.optimizer import ParamsT, StateDict
+from torch.optim.optimizer import ParamsT
 from torch.utils.data import DataLoader, TensorDataset
 
 from ...common.checks import SamplerWarning
+from ...compat import runs
 from ...draws.collector import SampleCollector
 from ...draws.predict import predict
 from ...draws.samples import size_of
@@ -209,14 +210,6 @@ class PruningRun:
             state["teacher"] = dict(self._teacher.state_dict())
         return state
 
-    def _load_sampler(self, stored: StateDict) -> None:
-        """Earlier releases set these options only at a stage's first step, so a checkpoint may lack them."""
-        names = ("lr", "prior", "noise_share")
-        options = [{name: group[name] for name in names if name in group} for group in self.sampler.param_groups]
-        self.sampler.load_state_dict(stored)
-        for group, kept in zip(self.sampler.param_groups, options, strict=True):
-            group.update(kept)
-
     def load_state_dict(self, state: RunState) -> None:
         if "teacher" in state:
             self.model.load_state_dict(state["teacher"])
@@ -229,9 +222,7 @@ class PruningRun:
             self._begin_sampling()
             assert self.collector is not None
             self.collector.load_state_dict(state["collector"])
-        self._load_sampler(state["sampler"])
+        runs.load_sampler(self.sampler, state["sampler"])
         if state["collector"] is None:
-            # Format 1 had fixed strengths only, whose whole state is the count of batches.
-            unsteered = self._schedule.state_dict() | {"last_epoch": state["done"]}
-            self._schedule.load_state_dict(state.get("schedule") or unsteered)
+            self._schedule.load_state_dict(runs.schedule_of(state, self._schedule.state_dict()))
         self.done, self.history = state["done"], state["history"]
