@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import qsgmc
 from qsgmc import SampleCollector, Samples, predict, predict_draws
-from qsgmc.draws.runner import Runner
+from qsgmc.draws.tape import ForwardTape
 
 
 def test_buffers_are_in_the_draws_and_predict_uses_them():
@@ -78,7 +78,8 @@ MODELS = {
 def test_each_draws_output_over_a_loader_and_a_folder(name, tmp_path, monkeypatch):
     monkeypatch.setattr("qsgmc.draws.chunks._CHUNK_DRAWS", 12)
     model, inputs, together = MODELS[name](), torch.randn(10, 3), []
-    monkeypatch.setattr(Runner, "many", lambda *a, many=Runner.many: together.append(None) or many(*a))
+    honest = ForwardTape.replay_many
+    monkeypatch.setattr(ForwardTape, "replay_many", lambda *a: together.append(None) or honest(*a))
     draws_of(model).save(tmp_path)
     samples, loader = Samples.load(tmp_path), DataLoader(TensorDataset(inputs, inputs), batch_size=4)
     expected = by_hand(model, samples, lambda model: model(inputs).softmax(-1))
@@ -86,7 +87,7 @@ def test_each_draws_output_over_a_loader_and_a_folder(name, tmp_path, monkeypatc
         torch.testing.assert_close(predict_draws(model, samples, given, transform=lambda y: y.softmax(-1)), expected)
     found = predict(model, samples, loader, transform=lambda y: y.softmax(-1))
     torch.testing.assert_close(found, (expected.mean((0, 1)), expected.std((0, 1), correction=0)))
-    assert (len(together) > 3) == (name == "plain")
+    assert (len(together) > 3) == ("vmap" not in name)
 
 
 def test_a_shuffled_loader_gives_all_draws_the_same_rows(tmp_path, small_chunks):

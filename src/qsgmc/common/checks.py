@@ -25,6 +25,11 @@ def first_sentence(error: Exception) -> str:
     return str(error).strip().partition("\n")[0].partition(". ")[0].rstrip(".") or type(error).__name__
 
 
+def some_of(items: list[str], separator: str = ", ", most: int = 3) -> str:
+    """For a message, since a model may have thousands of tensors."""
+    return separator.join(items[:most] + [f"and {len(items) - most} more"] * (len(items) > most))
+
+
 def real(
     name: str,
     value: object,

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils.weak import WeakTensorKeyDictionary
 
+from ..common.checks import some_of
 from ..common.distributed import is_sharded
-from .layout import DRAWS, Draw, Layout, dtype_of, some_of
+from .layout import DRAWS, Draw, Layout, dtype_of
 from .recorder import Recorder, with_chains, without_chains
 from .tensor_file import checksum
 from .transfer import to_host

@@ -9,6 +9,7 @@ from typing import TypedDict, cast
 import torch
 from torch import Tensor
 
+from ..common.checks import some_of
 from ..common.files import PARTIAL, read_json, write_json
 from . import tensor_file
 
@@ -38,11 +39,6 @@ def layout_of(draw: Draw) -> Layout:
 
 def without_stats(layout: Layout) -> Layout:
     return {key: entry for key, entry in layout.items() if key.startswith(DRAWS)}
-
-
-def some_of(items: list[str], separator: str = ", ") -> str:
-    """For a message, since a model may have thousands of tensors."""
-    return separator.join(items[:3]) + (f"{separator}and {len(items) - 3} more" if len(items) > 3 else "")
 
 
 def misfit(stored: Layout, model: Layout) -> str:

@@ -9,16 +9,15 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.data import DataLoader
 
+from ..common.checks import some_of
 from ..common.distributed import is_sharded
 from . import feeds
-from .layout import some_of
 from .models import plain_name, tables_of, unwrap
 from .runner import Runner, Transform, unchanged
 from .samples import Samples, shapes_of, state_of
-from .tape import ForwardTape, Trust, Values, draws_at_once, record
+from .tape import Trust, Values
 
 _STATISTICS = ("running_mean", "running_var", "num_batches_tracked")
 # For each model, by the signature of a tape. A trial costs a whole pass, which a request should not pay again.
@@ -31,10 +30,10 @@ class ModuleRunner(Runner):
     def __init__(self, model: nn.Module, update_bn: object) -> None:
         if not isinstance(update_bn, DataLoader | Tensor | tuple | Mapping | None):
             raise TypeError(f"update_bn must be training inputs, or a DataLoader of them, got {update_bn!r}")
+        super().__init__()
         self.model, self.update_bn = unwrap(model), update_bn
+        self._trusted = _trusted.setdefault(self.model, {})
         self._parts = list(self.model.modules())
-        # The newest tape, how far it is trusted, and the inputs and the shared values that it is of.
-        self._taped: tuple[ForwardTape | None, Trust, list[object]] = None, Trust.NEVER, []
         # A tied tensor has several names, and lies in several modules' tables.
         self.tensors: Values = {}
         self._places: dict[int, list[tuple[dict[str, Any], str]]] = defaultdict(list)
@@ -145,52 +144,14 @@ class ModuleRunner(Runner):
             self._after = self._attributes()
             return transform(output)
 
-    def try_replay(self, shared: Values, stacked: Values, inputs: object) -> None:
-        drawn = {id(self.tensors[name]) for name in stacked}
-        if all(id(each) in drawn for each in self.tensors.values() if isinstance(each, nn.Parameter)):
-            return  # there is no frozen part to save
+    def is_worth_taping(self, stacked: Values, draws: int) -> bool:
         if any(hasattr(part, "_orig_mod") or isinstance(part, torch.jit.ScriptModule) for part in self._parts):
-            return
-        with contextlib.suppress(Exception):  # the plain way shows the error
-            tape, trust = self._tape(shared, stacked, inputs)
-            if tape is not None and trust:
-                size = tape.made + sum(value[0].numel() for value in stacked.values())
-                self.together, self.replays = draws_at_once(size), True
-
-    def _tape(self, shared: Values, stacked: Values, inputs: object) -> tuple[ForwardTape | None, Trust]:
-        """It serves until the inputs or the shared values change."""
-        sources = [inputs, *shared.values()]
-        if list(map(id, sources)) != list(map(id, self._taped[2])):
-            first = {name: value[0].clone() for name, value in stacked.items()}
-            tape = self._recorded(shared, first, inputs)[1]
-            trust = Trust.NEVER if tape is None or tape.is_seen else self._trust_in(tape, shared, stacked, inputs)
-            self._taped = tape, trust, sources
-        return self._taped[:2]
-
-    def _recorded(self, shared: Values, drawn: Values, inputs: object) -> tuple[Any, ForwardTape | None]:
-        def call() -> object:
-            return self.one(shared | drawn, inputs)
-
-        return record(call, drawn)
-
-    def _trust_in(self, tape: ForwardTape, shared: Values, stacked: Values, inputs: object) -> Trust:
-        known, key = _trusted.setdefault(self.model, {}), (tape.signature, *stacked)
-        if key not in known:
-            # Not a later draw, which a rejected step leaves equal to the first.
-            other = {name: value[0] * 1.25 + 0.01 for name, value in stacked.items()}
-            known[key] = tape.trust(other, self._recorded(shared, other, inputs)[0])
-        return known[key]
-
-    def many(self, shared: Values, stacked: Values, inputs: object) -> Any:
-        if not self.replays:
-            return super().many(shared, stacked, inputs)
-        tape, trust = self._tape(shared, stacked, inputs)
-        count = len(next(iter(stacked.values())))
-        if tape is not None and trust is Trust.TOGETHER and count > 1:
-            return tape.replay_many(stacked)
-        each = ({name: value[index] for name, value in stacked.items()} for index in range(count))
-        outputs = [tape.replay(drawn) if tape and trust else self.one(shared | drawn, inputs) for drawn in each]
-        return tree_map(lambda *leaves: torch.stack(leaves), *outputs)
+            return False
+        drawn = {id(self.tensors[name]) for name in stacked}
+        has_frozen_part = any(
+            isinstance(each, nn.Parameter) and id(each) not in drawn for each in self.tensors.values()
+        )
+        return has_frozen_part or super().is_worth_taping(stacked, draws)
 
     def transformed(self, outputs: object, count: int, transform: Transform) -> list[object] | None:
         """With no tensors in the model, so that a transform which runs it fails, and cannot use the live weights."""
@@ -198,15 +159,6 @@ class ModuleRunner(Runner):
             self._put_back(self._after)
             return super().transformed(outputs, count, transform)
         return None
-
-    def _shows_each_call(self) -> bool:
-        if any(part._forward_hooks or part._forward_pre_hooks or hasattr(part, "_orig_mod") for part in self._parts):
-            return True  # a hook may keep what it sees
-        return any(
-            value is not before.get(name) and any(isinstance(leaf, Tensor) for leaf in tree_leaves(value))
-            for before, after in zip(self._before, self._after, strict=True)
-            for name, value in after.items()
-        )
 
     def fresh_statistics(self, values: Values) -> Values:
         """Those of all BatchNorm layers under `values`, over `update_bn`. Each batch counts by its size."""

@@ -53,8 +53,8 @@ class _Job:
         else:
             self._runner, self._names = FunctionRunner(model, inputs), list(self.samples)
         if update_bn is not None:
-            self._runner.one_at_a_time()
-        self._needs_gradients = self._has_tried_replay = False
+            self._runner.together = 0
+        self._needs_gradients = False
         # By name: a tensor of the draws that stands still, the chain, and its copy for the model.
         self._still: dict[str, tuple[Tensor, int, Tensor]] = {}
         # By chain and draw, so that all batches get the same.
@@ -91,22 +91,18 @@ class _Job:
     def _some(self, block: DrawBlock, chain: int, first: int, batch: object) -> Tensor:
         """The outputs of one draw or of several, from `first` on."""
         runner, left = self._runner, block.draws.stop - first
-        count = min(runner.together or 1, left)
-        shared, stacked = self._copies(block, chain, first, count)
-        if runner.together is None and stacked and not self._has_tried_replay:
-            self._has_tried_replay = True
-            runner.try_replay(shared, stacked, batch)
-        if runner.together is None and stacked and left > 8:
-            runner.try_together(shared, stacked, batch)
-        if runner.together and count < min(runner.together, left):
-            return self._some(block, chain, first, batch)
-        if (count > 1 or runner.replays) and stacked:
+        if runner.together is None:
+            shared, stacked = self._copies(block, chain, first, 1)
+            if stacked and runner.is_worth_taping(stacked, left):
+                runner.try_tape(shared, stacked, batch)
+        shared, stacked = self._copies(block, chain, first, count := min(runner.together or 1, left))
+        if runner.together and stacked:
             found = runner.many(shared, stacked, batch)
             if self._transform is None:
                 return _tensor(found)
             if (outputs := runner.transformed(found, count, self._transform)) is not None:
                 return torch.stack(list(map(_tensor, outputs)))
-            runner.one_at_a_time()
+            runner.together = 0
             return self._some(block, chain, first, batch)
         values = shared | {name: value[0] for name, value in stacked.items()}
         try:
@@ -116,7 +112,7 @@ class _Job:
                 raise
         # It takes derivatives on its way, as a physics-informed network does.
         self._needs_gradients = True
-        runner.one_at_a_time()
+        runner.together = 0
         return self._some(block, chain, first, batch)
 
     def _copies(self, block: DrawBlock, chain: int, first: int, count: int) -> tuple[Values, Values]:

@@ -10,7 +10,7 @@ from typing import NamedTuple, overload
 import torch
 from torch import Tensor
 
-from ..common.checks import real
+from ..common.checks import real, some_of
 from . import chunks, export, layout, state_file
 from .chunks import Chunk, MemoryChunk
 from .file_chunks import chunk_files
@@ -104,11 +104,16 @@ class Samples(Mapping[str, Tensor]):
                 chains = slice(chain, chain + len(tensors[keys[0]]))
                 yield DrawBlock(chains, draws, tensors)
 
-    def _read(self, key: str, start: int = 0, stop: int | None = None) -> Tensor:
-        shape, stop = self._layout[key][1], self._size[1] if stop is None else stop
-        result = torch.empty(shape[0], stop - start, *shape[1:], dtype=layout.dtype_of(self._layout, key), device="cpu")
-        for part in self._parts([key], start, stop):
-            result[part.chains, part.draws] = part.tensors[key]
+    def _read(self, key: str, draws: range | None = None) -> Tensor:
+        shape, draws = self._layout[key][1], range(self._size[1]) if draws is None else draws
+        if draws.step < 0:
+            return self._read(key, draws[::-1]).flip(1)
+        result = torch.empty(shape[0], len(draws), *shape[1:], dtype=layout.dtype_of(self._layout, key), device="cpu")
+        for part in self._parts([key], draws.start, draws.stop):
+            # The first and the last of them that this part holds.
+            low, high = (-(-edge // draws.step) for edge in (part.draws.start, part.draws.stop))
+            values, offset = part.tensors[key], low * draws.step - part.draws.start
+            result[part.chains, low:high] = values if values.shape[1] == 1 else values[:, offset :: draws.step]
         return result
 
     def _is_still(self, key: str) -> bool:
@@ -131,10 +136,10 @@ class Samples(Mapping[str, Tensor]):
                 raise TypeError(f"samples[chains, draws] takes two slices, such as [:1, ::8], got {name!r}")
             return self._sliced(*name)
         if name not in self:
-            raise KeyError(f"there are no draws of {name!r}; the names are {layout.some_of(list(map(repr, self)))}")
+            raise KeyError(f"there are no draws of {name!r}; the names are {some_of(list(map(repr, self)))}")
         key, count = f"{DRAWS}{name}", self._size[1]
         if count * layout.sizes_of({key: self._layout[key]})[key] > _MOST_COPIES and self._is_still(key):
-            return (value := self._read(key, 0, 1)).expand(-1, count, *value.shape[2:])
+            return (value := self._read(key, range(1))).expand(-1, count, *value.shape[2:])
         return self._read(key)
 
     def _sliced(self, chains: slice, draws: slice) -> "Samples":
@@ -142,24 +147,14 @@ class Samples(Mapping[str, Tensor]):
         rows, columns = range(self._size[0])[chains], range(self._size[1])[draws]
         if not rows or not columns:
             raise ValueError(f"that slice of {self._size[0]} chains of {self._size[1]} draws is empty")
-        tensors = {key: self._picked(key, columns)[list(rows)] for key in self._layout}
+        tensors = {
+            key: self._read(key, range(1) if self._is_still(key) else columns)[list(rows)] for key in self._layout
+        }
         if all(tensor.shape[1] == 1 for tensor in tensors.values()):  # some tensor must tell how many draws there are
             key = min(tensors, key=lambda key: tensors[key].numel())
             tensors[key] = tensors[key].repeat_interleave(len(columns), 1)
         sliced = {key: (dtype, (len(rows), *shape[1:])) for key, (dtype, shape) in self._layout.items()}
         return self._of(sliced, [_ChunkSeries.newest([MemoryChunk(tensors)], None)])
-
-    def _picked(self, key: str, draws: range) -> Tensor:
-        if self._is_still(key):
-            return self._read(key, 0, 1)
-        shape = self._layout[key][1]
-        result = torch.empty(shape[0], len(draws), *shape[1:], dtype=layout.dtype_of(self._layout, key), device="cpu")
-        for part in self._parts([key], min(draws), max(draws) + 1):
-            values = part.tensors[key]
-            for place in range(part.draws.stop - part.draws.start):
-                if (draw := min(draws) + part.draws.start + place) in draws:
-                    result[part.chains, draws.index(draw)] = values[:, min(place, values.shape[1] - 1)]
-        return result
 
     def __contains__(self, name: object) -> bool:
         return isinstance(name, str) and DRAWS + name in self._layout
@@ -196,12 +191,14 @@ class Samples(Mapping[str, Tensor]):
             raise
 
     def _write_chunks(self, folder: Path) -> None:
-        still = {key: self._read(key, 0, 1) for key in self._layout if self._is_still(key)}
+        still = {key: self._read(key, range(1)) for key in self._layout if self._is_still(key)}
         size = chunks.draws_per_chunk(sum(n for key, n in layout.sizes_of(self._layout).items() if key not in still))
         writer, total = ChunkWriter(folder), self._size[1]
         for start in range(0, total, size):
             stop = min(start + size, total)
-            changing = {key: _shortened(self._read(key, start, stop)) for key in self._layout if key not in still}
+            changing = {
+                key: _shortened(self._read(key, range(start, stop))) for key in self._layout if key not in still
+            }
             writer = writer.write(stop - start, still | changing)
 
     @classmethod
@@ -227,7 +224,7 @@ class Samples(Mapping[str, Tensor]):
             keys = [key for key in layout.without_stats(entries[0] | other) if entries[0].get(key) != other.get(key)]
             if keys:
                 found = [f"{key.removeprefix(DRAWS)!r} as {entries[0].get(key)} and {other.get(key)}" for key in keys]
-                raise ValueError(f"the runs must have the same names, shapes and dtypes, got {layout.some_of(found)}")
+                raise ValueError(f"the runs must have the same names, shapes and dtypes, got {some_of(found)}")
         chains = sum(run._size[0] for run in runs)
         joined = {
             key: (dtype, (chains, *shape))
@@ -271,7 +268,7 @@ class Samples(Mapping[str, Tensor]):
         keys = [
             key for key in layout.without_stats(self._layout) if layout.dtype_of(self._layout, key).is_floating_point
         ]
-        draws = ((key.removeprefix(DRAWS), self._read(key, 0, 1 if self._is_still(key) else count)) for key in keys)
+        draws = ((key.removeprefix(DRAWS), self._read(key, range(1 if self._is_still(key) else count))) for key in keys)
         return export.summary(draws, chains, count, interval)
 
 
@@ -338,7 +335,7 @@ def distinct_draws(samples: Samples, name: str) -> Tensor:
     if not others and isinstance(first, MemoryChunk) and first.count == count:
         draws = _shortened(first.read(key))  # no copy, since a large model's draws fill the memory
     else:
-        draws = _shortened(samples._read(key, 0, 1 if samples._is_still(key) else count))
+        draws = _shortened(samples._read(key, range(1 if samples._is_still(key) else count)))
     if draws.shape[1] == 1 and chunks.same_bits(draws, draws[:1].expand_as(draws)):
         return draws[0]
     return draws.expand(chains, count, *draws.shape[2:]).flatten(0, 1)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
+from ..common.checks import some_of
 from ..draws import layout, state_file
 from ..draws.models import named_tensors, plain_name, unwrap
 from ..draws.tensor_file import checksum
@@ -48,7 +49,7 @@ def differences(stored: Description, found: Description) -> str:
             words.append(
                 f"{name!r} has other values" if dtype == own_dtype else f"{name!r} is {own_dtype}, not {dtype}"
             )
-    return layout.some_of(words, "; ")
+    return some_of(words, "; ")
 
 
 def write(folder: Path, stored: SavedPosterior) -> None:

@@ -11,8 +11,9 @@ from typing import Any, TypeAlias
 import numba
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
+
+from .prefetch import emit_prefetch
 
 Native: TypeAlias = Any
 
@@ -97,13 +98,8 @@ def use_wide_vectors(_: Native) -> Native:
 
 @intrinsic
 def prefetch(_: Native, address: Native) -> Native:
-    """Start reading the cache line at `address`. It is only a hint, so any address is safe."""
-
     def build(context: Native, builder: Native, _: Native, arguments: Native) -> Native:
-        bytes_at, word = context.get_value_type(types.voidptr), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [bytes_at, word, word, word])
-        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(hint, [builder.inttoptr(arguments[0], bytes_at), word(0), word(2), word(1)])
+        emit_prefetch(builder, arguments[0])
         return context.get_dummy_value()
 
     return types.none(types.int64), build

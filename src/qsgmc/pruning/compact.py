@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from torch import fx, nn
 
+from ..common.checks import some_of
 from ..draws.models import unwrap
 from .channels.wiring import OUTPUTS, Wiring
 from .needs import folded, links, needed
@@ -14,7 +15,7 @@ from .plain import plain_copy
 from .selections import select_inputs
 from .survey import Inputs, Survey, Unfollowable, surveying
 
-_MOST_NOTES = 5
+MOST_NOTES = 6
 
 
 def compact(model: nn.Module, example_inputs: Inputs) -> nn.Module:
@@ -35,14 +36,10 @@ def compact(model: nn.Module, example_inputs: Inputs) -> nn.Module:
                 select_inputs(small)
             notes = list(dict.fromkeys(_left_over(survey.wiring)))
     if notes:
-        warnings.warn(f"compact could not prove every cut safe, and left: {in_brief(notes)}.", stacklevel=2)
+        warnings.warn(
+            f"compact could not prove every cut safe, and left: {some_of(notes, '; ', MOST_NOTES)}.", stacklevel=2
+        )
     return small.eval()
-
-
-def in_brief(notes: list[str], separator: str = "; ") -> str:
-    if len(notes) > _MOST_NOTES + 1:
-        notes = [*notes[:_MOST_NOTES], f"and {len(notes) - _MOST_NOTES} more such parts"]
-    return separator.join(notes)
 
 
 def _left_over(wiring: Wiring) -> Iterator[str]:

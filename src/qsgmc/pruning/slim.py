@@ -8,12 +8,12 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.optimizer import StateDict
 
-from ..common.checks import real, warn
+from ..common.checks import real, some_of, warn
 from ..draws.models import plain_name, unwrap
 from .budget import Budget
 from .channels.ledger import all_tensors, components
 from .channels.wiring import OUTPUTS, Wiring
-from .compact import in_brief
+from .compact import MOST_NOTES
 from .descent import DescentSchedule
 from .slices import UnitSlices
 from .survey import Inputs, Survey, surveying
@@ -52,7 +52,7 @@ class Slim(DescentSchedule):
             self._budget = _budget_of(survey, self._tensors)
         self._slices = UnitSlices(survey.wiring, self._budget.unit_of, self._budget.is_fixed)
         self._alive = np.ones(self._budget.count, bool)
-        left = in_brief(_unslimmable(survey.wiring))
+        left = some_of(_unslimmable(survey.wiring), "; ", MOST_NOTES)
         if (least := self._budget.share(self._budget.spared(self._alive, np.ones(len(self._alive))))) > self._cost:
             raise ValueError(
                 f"cost={self._cost:g} cannot be reached: with one channel or head left wherever Slim may cut, the "
@@ -148,4 +148,7 @@ def _unslimmable(wiring: Wiring) -> list[str]:
     for product in wiring.products[:-1]:
         if is_fixed[product.makes].all() and (reason := wiring.fixed[product.makes[0]]) != OUTPUTS:
             layers[reason].append(product.layer)
-    return [f"{in_brief(list(dict.fromkeys(names)), ', ')}, which reach {reason}" for reason, names in layers.items()]
+    return [
+        f"{some_of(list(dict.fromkeys(names)), most=MOST_NOTES)}, which reach {reason}"
+        for reason, names in layers.items()
+    ]

@@ -9,6 +9,8 @@ from typing import Any, TypeAlias
 
 from llvmlite import binding, ir
 
+from ..native.prefetch import emit_prefetch
+
 # A value, a type, a module or an engine of llvmlite.
 Llvm: TypeAlias = Any
 
@@ -80,11 +82,7 @@ class Routine(ir.IRBuilder):
         return self.call(self.module.globals[name], operands)
 
     def prefetch(self, address: Llvm) -> None:
-        """It is only a hint, so any address is safe."""
-        pointer = self.inttoptr(address, ir.IntType(8).as_pointer())
-        kind = ir.FunctionType(ir.VoidType(), [pointer.type, INDEX, INDEX, INDEX])
-        hint = self.module.globals.get("llvm.prefetch.p0") or ir.Function(self.module, kind, "llvm.prefetch.p0")
-        self.call(hint, [pointer, INDEX(0), INDEX(2), INDEX(1)])
+        emit_prefetch(self, address)
 
     @contextlib.contextmanager
     def counting(self, count: Llvm) -> Iterator[Llvm]:
