@@ -151,4 +151,4 @@ def test_one_line_names_the_operation_that_makes_a_run_slow():
 @pytest.mark.parametrize("name", ["chains", "draws"])
 def test_more_than_memory_can_hold_is_refused_by_name(name):
     with pytest.raises(ValueError, match=rf"{name}=1000000000000 .*would take .* GB"):
-        qsgmc.sample(lambda v: -v["x"].square().sum(), {"x": [0.0, 1.0]}, **{name: 10**12})
+        sample(lambda v: -v["x"].square().sum(), {"x": [0.0, 1.0]}, **{name: 10**12})
