@@ -43,7 +43,18 @@ def test_an_overconfident_model_becomes_calibrated_and_is_left_as_it_was(capsys)
     scaled = min(nll((logits / t).softmax(-1), labels) for t in torch.linspace(0.5, 8, 76))
     assert nll(posterior(inputs).mean, labels) < 1.03 * scaled < 0.9 * nll(logits.softmax(-1), labels)
     assert_same(posterior.train()(inputs), posterior(inputs))
-    assert posterior(20 * torch.randn(200, 4)).disagreement.mean() > 2 * posterior(inputs).disagreement.mean()
+
+
+@pytest.mark.slow
+def test_the_draws_disagree_far_from_the_data():
+    """On average, since one model's ratio has an sd of about 0.4."""
+
+    def ratio():
+        model = nn.Sequential(nn.Linear(4, 32), nn.BatchNorm1d(32), nn.ReLU(), nn.Dropout(), nn.Linear(32, 3))
+        posterior = brief_fit(trained(model, blobs(60)), blobs(60), draws=30, max_steps=None)
+        return posterior(20 * torch.randn(200, 4)).disagreement.mean() / posterior(blobs(900, 2)[0]).disagreement.mean()
+
+    assert sum(ratio() for _ in range(8)) / 8 > 2
 
 
 @pytest.mark.slow
@@ -208,7 +219,7 @@ BAD = {
     "prior must be": {"prior": 1.0},
     "prior has shape": {"prior": Normal(torch.ones(7))},
     "draws must be": {"draws": 0},
-    "GB of memory.*Ask for fewer": {"draws": 10**13},
+    "would take .* GB.*Ask for fewer": {"draws": 10**13},
 }
 
 
