@@ -35,7 +35,9 @@ for _ in range(steps):
 report = qsgmc.prune(model, keep=400)
 
 # 3. Sample the survivors, with a new sampler since the parameters have new shapes.
-sampler = qsgmc.QSGNHT(model.parameters(), lr=0.003, num_data=size, prior=Normal(std=1.0), warmup=200, noise_share=0.4)
+sampler = qsgmc.QSGNHT(
+    model.parameters(), lr=0.003, num_data=size, prior=Normal("learned"), warmup=200, noise_share=0.4
+)
 collector = qsgmc.SampleCollector(sampler, model, thin=50)
 for _ in range(6000):
     train_one_batch(sampler)

@@ -49,7 +49,7 @@ def test_a_tuned_classifier_keeps_its_accuracy_and_is_served_from_its_folder(tmp
         adam.zero_grad()
         model(**batch).loss.backward()
         adam.step()
-    posterior = brief_fit(model, train, validation=validation, draws=6, max_steps=400)
+    posterior = brief_fit(model, train, validation=validation, draws=30, max_steps=None)
     batch = test.collate_fn(test.dataset)
     labels, found = batch.pop("labels"), posterior(**batch)
     own = model.eval()(**batch).logits

@@ -54,7 +54,10 @@ def best_calibration(batches: list[Held], noise: Tensor | None, total: Callable[
         """For each observation. It sets the gradient too, a batch at a time."""
         point, sums = numbers.detach().requires_grad_(), numbers.new_zeros(5)
         for batch, mean in zip(batches, means, strict=True):
-            nll = batch.nll(Calibration(point[0].exp(), *point[1:]).drawn(batch.centre, mean, batch.draws, noise))
+            log_temperature, alpha, beta = point.float()  # not every device has float64
+            nll = batch.nll(
+                Calibration(log_temperature.exp(), alpha, beta).drawn(batch.centre, mean, batch.draws, noise)
+            )
             loss = (math.log(len(nll)) - (-nll).logsumexp(0)).sum()
             sums += torch.cat([torch.autograd.grad(loss, point)[0], sums.new_tensor([loss.item(), nll.shape[1]])])
         sums, offsets = total(sums), (numbers.detach() - usual) / _PRIOR_SD

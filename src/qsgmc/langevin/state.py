@@ -110,14 +110,20 @@ def new(parameter: Tensor, group: Group) -> TensorState:
     return state
 
 
-def enter_phase(state: TensorState, group: Group) -> None:
+@torch.no_grad()
+def enter_phase(states: list[TensorState], group: Group) -> None:
     """Once a step has ended a phase. The next one gets the memory that the last one leaves."""
-    held, wanted = cast(dict[str, Tensor], state), phase_of(group).tensors(group)
-    if "gradient_mean" in state:
-        state["joined"] = max(state["joined"], group["step"] - _AGE_AFTER_DESCENT)
-    spare = [held.pop(name) for name in PHASE_TENSORS if name in state and name not in wanted]
-    with torch.no_grad():
-        held.update({name: spare.pop().zero_() for name in wanted if name not in state})
+    wanted, reused = phase_of(group).tensors(group), []
+    for state in states:
+        if "gradient_mean" in state:
+            state["joined"] = max(state["joined"], group["step"] - _AGE_AFTER_DESCENT)
+        held = cast(dict[str, Tensor], state)
+        spare = [held.pop(name) for name in PHASE_TENSORS if name in state and name not in wanted]
+        entered = {name: spare.pop() for name in wanted if name not in state}
+        held.update(entered)
+        reused += map(local, entered.values())
+    if reused:
+        torch._foreach_zero_(reused)
 
 
 @torch.inference_mode(False)

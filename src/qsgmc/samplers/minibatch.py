@@ -144,8 +144,7 @@ class MinibatchSampler(Sampler):
         if phase_of(group) is not phase:
             self._plan = None
             self._warmup_to_judge |= not warmup.is_running(group)
-            for state in filter(None, map(self.state.get, group["params"])):
-                tensor_state.enter_phase(state, group)
+            tensor_state.enter_phase(list(filter(None, map(self.state.get, group["params"]))), group)
 
     def _restart_warmup(self, group: Group) -> None:
         """A new tensor needs a warm-up, and changes the posterior of the others."""
