@@ -20,6 +20,8 @@ from .samples import Samples, shapes_of, state_of
 from .tape import Trust, Values
 
 _STATISTICS = ("running_mean", "running_var", "num_batches_tracked")
+# Their `train` neither merges nor caches any weights.
+_PLAIN_MODES = (nn.Module.__module__, "transformers.modeling_utils")
 # For each model, by the signature of a tape. A trial costs a whole pass, which a request should not pay again.
 _trusted: weakref.WeakKeyDictionary[nn.Module, dict[object, Trust]] = weakref.WeakKeyDictionary()
 
@@ -34,6 +36,7 @@ class ModuleRunner(Runner):
         self.model, self.update_bn = unwrap(model), update_bn
         self._trusted = _trusted.setdefault(self.model, {})
         self._parts = list(self.model.modules())
+        self._has_own_modes = any(map(_has_own_modes, self._parts))
         # A tied tensor has several names, and lies in several modules' tables.
         self.tensors: Values = {}
         self._places: dict[int, list[tuple[dict[str, Any], str]]] = defaultdict(list)
@@ -85,14 +88,23 @@ class ModuleRunner(Runner):
 
     def __enter__(self) -> Self:
         self._modes = [module.training for module in self._parts]
-        self.model.train()
+        self._train(True)
         self._before = self._after = self._attributes()
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.model.train(self._modes[0])
+        self._train(self._modes[0])
         for module, mode in zip(self._parts, self._modes, strict=True):
-            module.training = mode
+            if module.training is not mode:
+                module.training = mode
+
+    def _train(self, mode: bool) -> None:
+        """torch's own `train` only sets a flag, but so slowly that it would show beside one short forward pass."""
+        if self._has_own_modes:
+            self.model.train() if mode else self.model.eval()
+        else:
+            for module in self._parts:
+                vars(module)["training"] = mode
 
     def _attributes(self) -> list[dict[str, object]]:
         return [dict(vars(module)) for module in self._parts]
@@ -122,11 +134,11 @@ class ModuleRunner(Runner):
         """The model in eval mode, with `values` in the places of its own."""
         with self._replaced(values):
             # A module may merge or cache in eval mode what follows from its weights, and undo that in `train()`.
-            self.model.eval()
+            self._train(False)
             try:
                 yield
             finally:
-                self.model.train()
+                self._train(True)
 
     def copy(self, name: str, value: Tensor) -> Tensor:
         own = self.tensors[name]
@@ -180,3 +192,9 @@ class ModuleRunner(Runner):
             for batch in feeds.batches(self.update_bn, self.device):
                 feeds.call(self.model, batch)
         return found
+
+
+def _has_own_modes(module: nn.Module) -> bool:
+    """Whether a change of its mode may do more than set its flag."""
+    methods = module.train, module.eval, module.__setattr__
+    return any(getattr(method, "__module__", None) not in _PLAIN_MODES for method in methods)

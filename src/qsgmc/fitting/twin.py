@@ -19,7 +19,7 @@ def twin_of(model: nn.Module, own: Collection[str] = ()) -> nn.Module:
     scripted = (module for module in model.modules() if isinstance(module, jit.ScriptModule))
     if any(id(tensor) in owned for module in scripted for tensor in module.parameters()):
         raise TypeError("weights in TorchScript cannot be sampled; use the module that was scripted or traced")
-    merging = [module for module in model.modules() if _has_own_modes(module)]
+    merging = [module for module in model.modules() if _may_merge(module)]
     owned |= {id(tensor) for module in merging for tensor in module.parameters(recurse=False)}
     stand_ins: dict[int, object] = {id(each): _stand_in(each, id(each) in owned) for each in model.parameters()}
     for module in model.modules():
@@ -39,7 +39,7 @@ def _stand_in(parameter: nn.Parameter, is_owned: bool) -> Tensor:
     return nn.Parameter(parameter.detach().clone() if is_owned else parameter.detach(), requires_grad=False)
 
 
-def _has_own_modes(module: nn.Module) -> bool:
+def _may_merge(module: nn.Module) -> bool:
     """Whether its `eval()` may merge or cache what follows from its weights, as some LoRA layers do."""
     has_weights = any(True for _ in module.parameters(recurse=False))
     return has_weights and type(module).train is not nn.Module.train and not hasattr(module, "running_mean")
@@ -47,9 +47,9 @@ def _has_own_modes(module: nn.Module) -> bool:
 
 def _evaluate(model: nn.Module) -> None:
     """By the flags, since a model's own `eval()` may write to the weights that it shares."""
-    for module in filter(_has_own_modes, model.modules()):
+    for module in filter(_may_merge, model.modules()):
         module.train()  # in which it reads its weights at each call
     for module in model.modules():
-        module.training = _has_own_modes(module)
+        module.training = _may_merge(module)
         if isinstance(module, nn.RNNBase):  # cuDNN gives its gradients only in train mode
             module.training, module.dropout = True, 0.0
