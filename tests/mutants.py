@@ -349,7 +349,7 @@ MUTANTS = {
         "langevin/basis/test_drop_in.py -k forgets",
     ),
     "the cap does not follow a learned scale": (
-        "langevin/pipeline.py",
+        "langevin/prior_force.py",
         "is_due and is_learned",
         "False",
         "test_learned_scale.py -k cap_follows",

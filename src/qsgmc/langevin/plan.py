@@ -68,7 +68,7 @@ class Plan:
                 on_axes[choice.pick(slot, describe), _Placement.of(slot)].append(slot)
         for (kind, _), mine in on_axes.items():
             backend, table = self._backend(kind, mine)
-            self.pipelines.append(Pipeline(backend.slots, backend, table))
+            self.pipelines.append(Pipeline(backend.slots, [[slot] for slot in mine], backend, table))
         for round in make_rounds(blocks, ranks, _round_place):
             # The last kind in line takes anything.
             kind = max((choice.pick(slot, describe) for slot in round.in_basis), key=attrgetter("priority"))
