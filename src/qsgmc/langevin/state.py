@@ -113,7 +113,7 @@ def new(parameter: Tensor, group: Group) -> TensorState:
 @torch.no_grad()
 def enter_phase(states: list[TensorState], group: Group) -> None:
     """Once a step has ended a phase. The next one gets the memory that the last one leaves."""
-    wanted, reused = phase_of(group).tensors(group), []
+    wanted, reused = phase_of(group).tensors(group), list[Tensor]()
     for state in states:
         if "gradient_mean" in state:
             state["joined"] = max(state["joined"], group["step"] - _AGE_AFTER_DESCENT)

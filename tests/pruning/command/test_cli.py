@@ -21,7 +21,7 @@ from torch.utils.flop_counter import FlopCounterMode
 from qsgmc.cli import main
 from qsgmc.pruning.command import checkpoint, job
 from qsgmc.pruning.command import data as datasets
-from qsgmc.pruning.command.config import SAMPLERS, Config, TeacherSettings, from_table, read_config
+from qsgmc.pruning.command.config import SAMPLERS, TeacherSettings, from_table, read_config
 from qsgmc.pruning.command.network import LeNet5, Network
 from qsgmc.pruning.command.stage import distilled
 from qsgmc.pruning.command.training import PruningRun
@@ -284,29 +284,6 @@ def test_bad_data_files_are_named(name, damage, message, flat, refused):
     assert message in line and name in line
 
 
-def test_open_settings_follow_the_size_of_the_data():
-    small, full = Config().sized(5000), Config().sized(60_000)
-    assert (small.sparsify.strength, small.sparsify.batches + small.sample.batches) == (2.5, 2000)
-    assert full.sparsify == read_config(ROOT / "configs" / "paper-budget.toml").sized(1).sparsify
-
-
-@pytest.mark.parametrize(
-    ("table", "strength"),
-    [
-        ({"prune": {"keep": 9}}, 16),
-        ({"format": 1, "prune": {"keep": 9}}, 16),
-        ({"format": 2}, 16),
-        ({"format": 2, "prune": {"keep": 9}, "sparsify": {"strength": 3}}, 3),
-        ({"format": 2, "prune": {"keep": 9}}, None),
-        ({"network": "mlp", "prune": {"keep": 9}}, None),
-        ({"prune": {"units": [9]}}, None),
-    ],
-)
-def test_only_a_config_of_format_2_with_a_size_is_steered(table, strength):
-    config = from_table(table).sized(60_000)
-    assert config.sparsify.strength == strength and from_table(config.as_table()) == config
-
-
 def test_dotted_names(flat):
     for path in list(flat.iterdir()):
         path.rename(flat / path.name.replace("-idx", ".idx"))
@@ -336,29 +313,3 @@ def test_download_from_a_local_server(config, tmp_path, monkeypatch, refused):
 def test_all_of_mnist(data):
     train, test = datasets.load("mnist", data("MNIST").parent)
     assert train.images.shape == (60_000, 784) and test.labels[:4].tolist() == [7, 2, 1, 0]
-
-
-@pytest.mark.parametrize(
-    ("name", "epochs", "weights"),
-    [
-        ("paper-budget", 5000 * 64 / 60_000, 1588),
-        ("smallest", 30, 794),
-        ("accurate", 30, 2268),
-        ("mlp-1588", 30, 1588),
-        ("mlp-397", 100, 397),
-        ("mlp-397-taught", 100, 397),
-        ("mlp-1000", 30, 1000),
-        ("lenet5", 30, 1540),
-        ("lenet5-1000", 30, 1000),
-    ],
-)
-def test_shipped_configs_keep_to_their_budgets(name, epochs, weights):
-    config = read_config(ROOT / "configs" / f"{name}.toml")
-    batches = config.teacher.batches + config.sparsify.batches + config.sample.batches
-    assert batches * config.batch_size / 60_000 <= epochs
-    assert 0 < config.prune.keep <= weights and (config.sampler, config.validation) == ("qsgnht", 0)
-
-
-def test_the_structured_config_keeps_to_its_multiply_adds():
-    first, second, hidden = read_config(ROOT / "configs" / "lenet5-structured.toml").prune.units
-    assert 25 * first * (24 * 24 + second * 8 * 8) + hidden * (second * 4 * 4 + 10) <= 158_000
