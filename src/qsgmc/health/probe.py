@@ -50,18 +50,18 @@ class _Watch:
         self._searched = max(int(size // self._chains * share), _LEAST_SEARCHED)
         self._searches = _SEARCH_STEPS if size > _SPACED + 2 * _SEARCH_STEPS else 0
         self._spaced = _SPACED if self._searches else size
-        self._places = torch.arange(self._spaced, device=slot.weights.device)
+        self.places = torch.arange(self._spaced, device=slot.weights.device)
         if self._searches:
-            self._places = self._places * _STRIDE % size
+            self.places = self.places * _STRIDE % size
         self.gradients: list[Tensor] = []
         self.scale, self.floor = (_for_values(number, slot) for number in _heat_numbers(slot))
 
     def record(self, gradient: Tensor) -> None:
         if self._searches:
-            self._places = torch.cat([self._places, torch.stack([gradient.argmax(), gradient.argmin()])])
+            self.places = torch.cat([self.places, torch.stack([gradient.argmax(), gradient.argmin()])])
             self._searches -= 1
         else:
-            self.gradients.append(gradient.take(self._places))
+            self.gradients.append(gradient.take(self.places))
 
     def start_of(self, values: Tensor) -> Tensor:
         """The values of each chain among which the worst direction is sought."""
@@ -76,8 +76,8 @@ class _Watch:
 
     def heats(self) -> Tensor:
         """The mean one, and the loudest."""
-        variances = torch.stack(self.gradients).to(widest(self._places.device)).diff(dim=0).square().mean(0) / 2
-        heats = variances * self.heat_of_noise(lambda values: values.take(self._places))
+        variances = torch.stack(self.gradients).to(widest(self.places.device)).diff(dim=0).square().mean(0) / 2
+        heats = variances * self.heat_of_noise(lambda values: values.take(self.places))
         return torch.stack([heats[: self._spaced].mean(), heats.max()])
 
 

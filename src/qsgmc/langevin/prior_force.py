@@ -12,6 +12,7 @@ from ..priors import PowerLaw, learned_variance, learns_scale
 from . import warmup
 from .backends.base import Backend, Gradients
 from .basis.kronecker import Round
+from .faults import FaultLog
 from .phases import prior_variance
 from .rule import Settings
 from .slots import Slot, gradient_of, in_rounds, needs_force
@@ -100,11 +101,11 @@ class Scales:
                 self._table.put("precision", weights.slots, variances.reciprocal_())
 
     @torch.no_grad()
-    def decay(self, healthy: Tensor | None) -> None:
+    def decay(self, faults: FaultLog) -> None:
         """What stands in for a learned prior in the descent."""
         for weights in self._decayed:
             if decay := self._table.unit_of(weights.slots[0]).weight_decay:
-                offsets = _offsets(weights, self._table)
+                offsets, healthy = _offsets(weights, self._table), faults.healthy
                 gated = offsets if healthy is None else torch._foreach_mul(offsets, healthy.to(weights.dtype))
                 weights.add(gated, -decay)
 
