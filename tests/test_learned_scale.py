@@ -8,9 +8,11 @@ from helpers import assert_matches, run_paths, sample
 from scipy import integrate, stats
 
 import qsgmc
-from benchmarks.exact import LearnedScale
+from benchmarks.exact import LearnedScale, wide_scale
+from benchmarks.tasks import pixels
 from qsgmc import QHMC, QSGNHT, SGHMC
 from qsgmc.priors import Normal
+from qsgmc.pruning.command import data
 
 
 def test_its_energy_is_that_of_a_normal_whose_variance_is_summed_out():
@@ -99,8 +101,8 @@ def test_a_descent_takes_weight_decay_in_its_place_and_spares_the_vectors(direct
     weight.grad, gains.grad = torch.zeros_like(weight), torch.zeros_like(gains)
     for _ in range(200):
         sampler.step()
-    # The mean lr of a descent is three quarters of its peak.
-    torch.testing.assert_close(weight.detach(), torch.full((30, 20), math.exp(-0.1 * 200 * 0.0075)), rtol=1e-3, atol=0)
+    # It follows the square of the lr's schedule, whose mean is 0.05 / 3 + 0.65 + 0.3 / 7.
+    torch.testing.assert_close(weight.detach(), torch.full((30, 20), math.exp(-0.1 * 200 * 0.0071)), rtol=1e-3, atol=0)
     assert (gains == 1).all()
 
 
@@ -131,3 +133,11 @@ def test_the_cap_follows_the_scale_until_the_warmup_ends(directions):
         return (x - before).std().item()
 
     assert speed(210) > 5 * speed(None) > 3 * speed(405)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sd", [0.03, 2.0])
+def test_the_scale_of_a_wide_layer_on_real_pixels_arrives(sd):
+    """From a start of 0.03, and 600 steps after the warm-up."""
+    x = pixels(data.load("sample", None)[0].images)[:, 200:584]
+    assert wide_scale(x, sd)[-1] == pytest.approx(1, abs=0.2)

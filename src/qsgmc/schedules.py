@@ -8,8 +8,10 @@ from torch.optim.lr_scheduler import LRScheduler
 from torch.optim.optimizer import StateDict
 
 from .common.checks import integer, real
+from .draws.collector import sampler_inside
 from .pruning.slim import Slim
 from .pruning.sparsify import Sparsify
+from .samplers.base import SamplerView
 
 __all__ = ["Cyclical", "Slim", "Sparsify"]
 
@@ -49,6 +51,7 @@ class Cyclical(LRScheduler):
         self._set_temperatures()
 
     def _set_temperatures(self) -> None:
+        SamplerView(sampler_inside(self.optimizer)).expect_cycles()
         exploring = self.last_epoch % self.cycle_length < min(
             self.exploration * self.cycle_length, self.cycle_length - 1
         )

@@ -31,7 +31,7 @@ def test_an_unscaled_regression_from_a_cold_start(order, regression):
     draws, stats = regression.sample(order, 64, 3000, lr=0.01, warmup=1200)
     assert draws.square().mean().item() == pytest.approx(1, abs=0.15)
     assert_matches(draws.mean(1), 0)
-    assert 0.1 < stats["noise_share"].mean() < 0.25
+    assert stats["noise_share"].mean() < 0.02 if order == "full" else 0.1 < stats["noise_share"].mean() < 0.25
 
 
 @pytest.mark.parametrize("kind", [SGHMC, SGLD])
@@ -86,6 +86,42 @@ def test_a_start_at_the_exact_mode_under_a_vague_prior(kind, sd):
     assert (draws / sd).square().mean().item() == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("stiffest", [1, 1000])
+def test_long_steps_on_full_batches_are_not_biased(stiffest):
+    """Under a diagonal mass, so that one direction can be far stiffer than each value shows."""
+    rotation = torch.linalg.qr(torch.randn(50, 50))[0]
+    stiffness = torch.ones(50).index_fill_(0, torch.tensor(0), stiffest)
+    options = {"lr": 0.01, "num_data": 1, "prior": Normal(1e3), "warmup": 1200, "directions": 0}
+    draws, stats = run(lambda x: (x @ rotation * stiffness) @ rotation.T, torch.randn(128, 50), 6000, **options)
+    variances = (draws[:, 200:] @ rotation).square().mean((0, 1)) * stiffness
+    assert variances[0].item() == pytest.approx(1, abs=0.15) and variances.mean().item() == pytest.approx(1, abs=0.1)
+    assert stats["peak_noise_share"].max() < 0.05
+
+
+def test_the_tuning_tells_noise_from_curvature():
+    def tuned(sd):
+        x = torch.randn(500, requires_grad=True)
+        sampler = QSGNHT([x], 0.01, num_data=1, prior=Normal(1e3), warmup=1200, directions=0)
+        steps(sampler, 1201, lambda p: p.detach() + sd * torch.randn(500))
+        before = x.detach().clone()
+        steps(sampler, 1, lambda p: p.detach())
+        return sampler.stats["noise_share"].item(), (x - before).std().item()
+
+    (quiet_share, long_step), (loud_share, _) = tuned(0), tuned(3)
+    # On a unit normal, curvature allows a step whose fourth power is 0.012.
+    assert quiet_share < 0.01 and long_step == pytest.approx(0.012**0.25, rel=0.2)
+    assert loud_share == pytest.approx(0.2, abs=0.03)
+
+
+def test_the_descent_forgets_a_huge_first_gradient(path):
+    x = torch.zeros(20, device=path[0], requires_grad=True)
+    sampler = QSGNHT([x], 0.01, num_data=1000, warmup=1000, fused=path[1])
+    steps(sampler, 3, lambda p: torch.full_like(p, 1e10))
+    steps(sampler, 60, lambda p: p.detach() - 5)
+    assert sampler.state[x]["squares"].sum() < 1000 and x.min() > 0
+
+
 def noisy(scales):
     return lambda x: (x / scales + 3 * torch.randn_like(x)) / scales / 100
 
@@ -99,7 +135,7 @@ def test_the_torch_path_tunes_too(options):
     draws, stats = run(
         noisy(scales), torch.ones(2, 300), 1900, lr=0.02, num_data=100, prior=Normal(30), warmup=700, **options
     )
-    # The thermostat is still settling in the first steps after so short a warm-up, as the manual says.
+    # The thermostat is still settling in the first steps after so short a warm-up.
     assert (draws[:, 80:] / scales).square().mean().item() == pytest.approx(1, abs=0.1)
     assert 0.1 < stats["noise_share"].min() <= stats["noise_share"].max() < 0.25
 

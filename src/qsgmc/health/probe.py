@@ -14,6 +14,7 @@ from ..common.group import Group
 from ..common.precision import widest, working
 from ..langevin import masses, rule, warmup
 from ..langevin.backends.base import Gradients, ToAxes
+from ..langevin.elementwise import at_least, at_most
 from ..langevin.phases import phase_of
 from ..langevin.rule import Numbers
 from ..langevin.slots import Slot
@@ -26,6 +27,8 @@ _SPACED, _SEARCH_STEPS = 32, 8
 _STRIDE = 1_000_003
 # The fewest steps from which a tensor's noise is read.
 _FEWEST_STEPS = 50
+# Where noise took up this share of a tuned step, all changes of the gradient count as noise.
+_MOSTLY_NOISE = 0.75
 # The worst direction is sought among about this many values, with some from the start of each tensor.
 _SEARCHED, _LEAST_SEARCHED = 2**19, 16
 
@@ -169,6 +172,9 @@ def _heat_numbers(slot: Slot) -> tuple[float | Tensor, float | Tensor]:
     reach, floor, friction = rule.learned_step(unit, numbers)
     if unit.overdamped:
         return reach / friction * unit.kick / (2 * unit.tau), floor
+    if unit.learned:
+        # The changes of a gradient show curvature too, and the tuning has told the two apart.
+        reach = reach * at_most(numbers.heat / at_least(_MOSTLY_NOISE * unit.aim * numbers.load, 1e-30), 1.0)
     step_size = 1.0 if _has_masses_of_its_own(slot) else unit.step_size * masses.typical(slot.group["mass"]) ** -0.5
     return reach / friction * step_size * unit.step_size / (2 * unit.tau * unit.friction), floor
 

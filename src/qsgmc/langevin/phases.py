@@ -1,8 +1,8 @@
 """The phases of a chain. Each names the tensors that it keeps, and turns a group's options into a step's `Settings`.
 
 A warm-up first descends like Adam. From then on each value has a step of its own, which gives all values the same share
-of heat from gradient noise, whatever their units. The tuning steers those steps until that share is `noise_share`, and
-the sampling keeps them. docs/equations.md gives the reasons.
+of heat from gradient noise, whatever their units. The tuning steers those steps until that share is `noise_share`, or
+until curvature allows no more, and the sampling keeps them. docs/equations.md gives the reasons.
 """
 
 import math
@@ -11,25 +11,34 @@ from abc import ABC, abstractmethod
 from ..common.group import Group
 from ..priors import learns_scale, power_law
 from . import warmup
-from .elementwise import Values, at_most
+from .elementwise import Values, at_most, clip
 from .rule import LEAST_FRICTION, MAX_REACH, MIN_FRICTION, Settings
 from .warmup import descent_steps, tau_of
 
 # The share of the descent over which its lr rises, and the most that a value's own lr may grow.
-_RISE, _MOST_GROWTH = 0.05, 100
+_RISE, _MOST_GROWTH = 0.05, 1e5
+# In nats for each unit of a weight. Along a flat direction, even rounding can give a gradient a steady sign.
+_NEGLIGIBLE_FORCE = 0.1
 # Adam's rate for the squared gradient. It must forget a cold start, so a descent lasts so many of its memories.
 _LEAST_SQUARES_RATE, _MOST_SQUARES_RATE, _MEMORIES = 0.01, 0.05, 12
 # A descent would shrink a learned scale to 0, so there AdamW's weight decay stands in for that prior.
 WEIGHT_DECAY = 0.1
 # The friction where noise limits the step. A short warm-up has more, so that it lasts this many times 1 / friction.
 _LEAST_BASE_FRICTION, _MOST_BASE_FRICTION, _RELAXATIONS = 0.01, 0.05, 8
+# The first share of the tuning, in which the chain warms up from where the descent has left it.
+_SETTLING = 0.6
+# A learned scale moves only as fast as friction takes energy away. So its tuning begins at this friction, which falls
+# to the base one between these shares of it.
+_FIRST_FRICTION, _EASES_FROM, _EASES_UNTIL = 0.1, 0.55, 0.9
+# The share of the tuning's steps in which the weights stand still. The golden ratio spreads them, and follows no epoch.
+_STILL_SHARE, _GOLDEN = 0.2, (math.sqrt(5) - 1) / 2
 # The momentum is clipped at this many thermal sds, so that a value which wakes up cannot be thrown far.
 CLIP = 6.0
 # The cap on the step opens from this share of itself, over at most so many steps.
 _CLOSED_CAP, _OPENING_STEPS = 1e-12, 150
 # Without a thermostat the noise's heat stays in the draws, so those samplers take this part of the share.
 _WITHOUT_THERMOSTAT = 0.4
-# The gain's speed falls as `_GAIN_TIME / steps`, between these bounds.
+# Once the chain has settled, the gain's speed falls as `_GAIN_TIME / steps`, between these bounds.
 _FASTEST_GAIN, _SLOWEST_GAIN, _GAIN_TIME = 0.03, 1e-3, 3
 # The work follows a change of the step only as friction allows, so the allowance is this many times slower than that.
 _ALLOWANCE_LAG = 8
@@ -72,14 +81,16 @@ class Descent(Phase):
         steps = descent_steps(group)
         progress = (group["warmed"] + 0.5) / steps
         # The long tail of a cubic lets values with a narrow posterior settle.
-        lr = group["lr"] * min(1.0, progress / _RISE, ((1 - progress) / warmup.DECAY) ** 3)
-        decay = {"prior_scale": 0.0, "weight_decay": lr * WEIGHT_DECAY} if learns_scale(group["prior"]) else {}
+        share = min(1.0, progress / _RISE, ((1 - progress) / warmup.DECAY) ** 3)
+        lr = group["lr"] * share
+        decay = {"prior_scale": 0.0, "weight_decay": lr * share * WEIGHT_DECAY} if learns_scale(group["prior"]) else {}
         return decay | {
             "descends": 1.0,
             "lr": lr,
             "mean_rate": 1 - group.get("momentum", 0.9),
-            "squares_rate": min(max(_LEAST_SQUARES_RATE, _MEMORIES / steps), _MOST_SQUARES_RATE),
+            "squares_rate": _squares_rate(group),
             "most_growth": math.log(_MOST_GROWTH) if "momentum" in group else 0.0,
+            "negligible": (_NEGLIGIBLE_FORCE / group["num_data"]) ** 2,
         }
 
 
@@ -129,6 +140,9 @@ class Sampling(Plain):
     def thermostat_bounds(self, group: Group) -> tuple[float, float] | None:
         return _LEARNED_THERMOSTAT_BOUNDS
 
+    def _base_friction(self, group: Group) -> float:
+        return base_friction(group)
+
     def _cap(self, group: Group) -> float:
         """Over the prior's variance and the squared friction. It damps critically a value that feels only its prior."""
         return 4 / warmup.tuned_tau(group) if learns_scale(group["prior"]) else 4 * group["num_data"]
@@ -139,7 +153,7 @@ class Sampling(Plain):
         thermal_variance = max(tau, tuned_tau) * (1 if "momentum" in group else 2)
         return super()._settings(group, is_first, starts_path) | {
             "learned": 1.0,
-            "base_friction": base_friction(group),
+            "base_friction": self._base_friction(group),
             "aim": aim(group),
             "tuned_tau": min(tau or math.inf, tuned_tau),
             "cap": cap * variance if variance else 0.0,
@@ -149,18 +163,29 @@ class Sampling(Plain):
 
 
 class Tuning(Sampling):
-    """It samples, and steers each tensor's step by how its gradient changes."""
+    """It samples, and steers each tensor's step by how its gradient changes.
+
+    Now and then the weights stand still for a step. The next change is then noise alone, and the rest is curvature.
+    """
 
     def tensors(self, group: Group) -> tuple[str, ...]:
         return (*super().tensors(group), "last_gradient")
 
     def step_size(self, group: Group) -> float:
-        return 1.0
+        return 0.0 if _stands_still(group, _tuning_progress(group)[0]) else 1.0
+
+    def friction(self, group: Group) -> float:
+        return self.step_size(group)
+
+    def _base_friction(self, group: Group) -> float:
+        base, (done, total) = base_friction(group), _tuning_progress(group)
+        left = clip((_EASES_UNTIL - done / total) / (_EASES_UNTIL - _EASES_FROM), 0.0, 1.0)
+        return base * (_FIRST_FRICTION / base) ** left if learns_scale(group["prior"]) else base
 
     def thermostat_bounds(self, group: Group) -> tuple[float, float] | None:
-        """It waits until the weights have warmed up, or it would wind up on the way."""
-        done, total = _tuning_progress(group)
-        return super().thermostat_bounds(group) if 2 * done >= total else None
+        """At a low friction it waits until the chain has settled, or it would wind up on the way."""
+        is_on = learns_scale(group["prior"]) or _has_settled(group)
+        return super().thermostat_bounds(group) if is_on else None
 
     def _cap(self, group: Group) -> float:
         """The descent may end at a gradient of 0. Each value must feel its own before a step can throw it far."""
@@ -169,10 +194,14 @@ class Tuning(Sampling):
 
     def _settings(self, group: Group, is_first: bool, starts_path: bool) -> Switches:
         found = super()._settings(group, is_first, starts_path)
+        if group["temperature"] and not _has_settled(group):
+            found["squares_rate"] = _squares_rate(group)
         if is_first or not group["temperature"]:  # a first step has no earlier gradient to compare with
             return found
-        (done, total), friction = _tuning_progress(group), base_friction(group)
-        speed = max(min(_FASTEST_GAIN, _GAIN_TIME / (done + 1)), _SLOWEST_GAIN)
+        (done, total), friction = _tuning_progress(group), self._base_friction(group)
+        speed = max(1 / (1 / _FASTEST_GAIN + max(done - _SETTLING * total, 0) / _GAIN_TIME), _SLOWEST_GAIN)
+        if "momentum" in group:
+            found |= {"moving_share": 1 - _STILL_SHARE, "noise_weight": _stands_still(group, done - 1) / _STILL_SHARE}
         return found | {
             "tunes": 1.0,
             "gain_speed": speed,
@@ -198,6 +227,21 @@ def _tuning_progress(group: Group) -> tuple[int, int]:
     """Its steps so far, and in all."""
     first = descent_steps(group)
     return group["warmed"] - first, group["warmup"] - first
+
+
+def _has_settled(group: Group) -> bool:
+    done, total = _tuning_progress(group)
+    return done >= _SETTLING * total
+
+
+def _stands_still(group: Group, done: int) -> bool:
+    """In the tuning's step after so many. SGLD's steps are never long enough to need it."""
+    return "momentum" in group and group["temperature"] > 0 and done > 0 and done * _GOLDEN % 1 < _STILL_SHARE
+
+
+def _squares_rate(group: Group) -> float:
+    """Until the chain has settled."""
+    return min(max(_LEAST_SQUARES_RATE, _MEMORIES / descent_steps(group)), _MOST_SQUARES_RATE)
 
 
 def aim(group: Group) -> float:
@@ -231,7 +275,7 @@ def prior_variance(group: Group) -> float | None:
 
 
 def under_mass(unit: Settings, mass: Values, typical_mass: Values, last_step_size: Values) -> tuple[Values, ...]:
-    """The first `MASS_SETTINGS`. The mass is one for all values, one for each chain, or one for each value.
+    """The settings up to `rate`. The mass is one for all values, one for each chain, or one for each value.
 
     The momentum is whitened, `v = q / sqrt(m)`, so a new mass `m` is only a new time scale.
     """
@@ -243,3 +287,12 @@ def under_mass(unit: Settings, mass: Values, typical_mass: Values, last_step_siz
     # Gradient noise heats in proportion to 1 / m. So does this grow, which lets one thermostat suit every mass.
     coupling = friction * at_most((typical_mass / mass) ** 0.5, _MAX_COUPLING)
     return kick, step_size, friction, coupling, rate
+
+
+def random_parts(
+    unit: Settings, masses: tuple[Values, Values], typical_mass: Values, last_step_size: Values
+) -> tuple[Values, Values]:
+    """`random_kick` and `random_step`, from the last step's mass and this one's."""
+    last = last_step_size * (1 - (masses[0] / typical_mass) ** 0.5)
+    step_size = unit.step_size * (masses[1] ** -0.5 - typical_mass**-0.5)
+    return step_size if unit.is_first else (unit.keep * last + step_size) / 2, step_size

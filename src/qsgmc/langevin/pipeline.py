@@ -41,7 +41,7 @@ class Pipeline:
 
     def move(self, gradients: Gradients, seed: int, step: int, observer: Observer | None) -> None:
         if self._scales.warms_up:
-            self._scales.decay(self.backend.faults)
+            self._scales.decay(self.backend.faults, step)
         self._move(gradients, seed, step, observer)
         if self._scales.warms_up:
             self._scales.update_caps(step)

@@ -23,6 +23,8 @@ from .weights import Weights
 _MOST_FORCES = 2**24
 # The steps of the tuning after which the cap on the step takes up a learned scale anew.
 _FOLLOWS_SCALE_EVERY = 40
+# The steps between weight decays. A larger weight is pulled only as hard as this one, or it would be held back.
+_DECAY_EVERY, _MOST_DECAYED = 4, 2.0
 _GRADIENT = attrgetter("grad")
 
 
@@ -101,13 +103,15 @@ class Scales:
                 self._table.put("precision", weights.slots, variances.reciprocal_())
 
     @torch.no_grad()
-    def decay(self, faults: FaultLog) -> None:
+    def decay(self, faults: FaultLog, step: int) -> None:
         """What stands in for a learned prior in the descent."""
-        for weights in self._decayed:
+        for weights in () if step % _DECAY_EVERY else self._decayed:
             if decay := self._table.unit_of(weights.slots[0]).weight_decay:
-                offsets, healthy = _offsets(weights, self._table), faults.healthy
-                gated = offsets if healthy is None else torch._foreach_mul(offsets, healthy.to(weights.dtype))
-                weights.add(gated, -decay)
+                pulls = torch._foreach_clamp_max(_offsets(weights, self._table), _MOST_DECAYED)
+                torch._foreach_clamp_min_(pulls, -_MOST_DECAYED)
+                if faults.healthy is not None:
+                    torch._foreach_mul_(pulls, faults.healthy.to(weights.dtype))
+                weights.add(pulls, -min(_DECAY_EVERY * decay, 1.0))
 
     @torch.no_grad()
     def update_caps(self, step: int) -> None:

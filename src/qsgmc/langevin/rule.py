@@ -29,11 +29,21 @@ _MAX_PULL = 1.0
 LEAST_FRICTION = 0.3
 # The most that `reach / tau` may be. It is the squared frequency of a value that does not couple to others.
 MAX_REACH = 0.25
+# Curvature may always change the kicks by this much from step to step, as half of a mean square over `tau`.
+_BEND = 0.006
+# Beyond this gain curvature limits the step, and a light mass would overstep it. So less of its randomness is left.
+_RANDOM_GAIN, _LEAST_RANDOMNESS = 2.0, 0.25
+# A thermostat gets stiffer with every so many values, since it then reads their temperature better; up to a limit.
+_VALUES_FOR_A_STIFFNESS, _MOST_STIFFNESS = 150.0, 40.0
 # A squared gradient is kept within these bounds, clear of denormal numbers and of overflow.
 _LEAST_SQUARE, _MOST_SQUARE = 1e-30, 1e36
-# A gradient whose mean is this share of its RMS is not noise, which gives 0.23. The value is then far from its goal
-# for its units. So the log of its lr grows, up to a limit, and falls five times as fast once it is not.
-_STEADY, _GROWTH, _DECLINE = 0.5, 0.02, 0.1
+# A gradient that keeps to the sign of its mean is not noise. The value is then far from its goal for its units. So the
+# log of its lr grows with each gradient that agrees, up to a limit, and falls with each that does not.
+# So much of it has no effect, since chance and a network's ordinary progress get that far.
+_GROWTH, _DECLINE, _IDLE_GROWTH = 0.05, 0.06, 1.0
+# The descent forgets all earlier gradients once the present ones fill so little of `squares`. A sum of many terms of
+# that measure must not overflow.
+_STALE, _LOAD_RATE, _MOST_TERM = 1e-4, 0.5, 1e28
 _NO_GROWTH, _ADAM_EPSILON = 0.0, 1e-8
 # The smallest normal float32, which keeps a spike's force finite; and 1, for a kernel's own kind of number.
 _TINY, _ONE = 1.2e-38, 1.0
@@ -54,6 +64,9 @@ class Settings(NamedTuple):
     friction: Values = 0.0
     coupling: Values = 0.0
     rate: Values = 1.0
+    # How far a scalar mass has made the first two differ from those at its typical value.
+    random_kick: Values = 0.0
+    random_step: Values = 0.0
 
     keep: float = 0.0
     fresh: float = 0.0
@@ -75,13 +88,16 @@ class Settings(NamedTuple):
     least_thermostat: float = 0.0
     most_thermostat: float = 0.0
 
-    # The descent. The rates are those of Adam's two running means, once a tensor is old enough for them.
+    # The descent. The rates are those of Adam's two running means, once a tensor is old enough for them. The second
+    # lasts into the tuning, until the chain has settled.
     descends: float = 0.0
     lr: float = 0.0
     weight_decay: float = 0.0
     mean_rate: float = 0.0
     squares_rate: float = 0.0
     most_growth: float = 0.0
+    # A smaller square of the gradient never lets a value's lr grow.
+    negligible: float = 0.0
 
     # The learned step.
     learned: float = 0.0
@@ -95,8 +111,12 @@ class Settings(NamedTuple):
     # Where `v1` is clipped.
     limit: float = 0.0
 
-    # Its tuning: how far one step may change the `Numbers`.
+    # Its tuning. The share of steps that move the weights; and what makes this step's changes an estimate of the noise,
+    # which is 0 unless the weights stood still before it.
     tunes: float = 0.0
+    moving_share: float = 1.0
+    noise_weight: float = 1.0
+    # How far one step may change the `Numbers`.
     gain_speed: float = 0.0
     most_gain: float = 0.0
     allowance_speed: float = 0.0
@@ -114,11 +134,11 @@ class Numbers(NamedTuple):
     thermostat: Values = 1.0
     # The mean squared momentum at the last step.
     kinetic: Values = 0.0
-    # The two factors of the learned step: one is steered by how the gradient changes, one by the work that it does.
+    # The two factors of the learned step: what noise and curvature allow, and a brake on the work that it does.
     gain: Values = 1.0
     allowance: Values = 1.0
-    # Running means: the heat that the gradient's changes would bring, the share of values whose step is not at its
-    # cap, and the heat that the kicks really bring.
+    # Running means: the heat that the gradient's noise would bring, the share of values whose step is not at its cap,
+    # and the heat that the kicks really bring. In the descent, `load` is the share of `squares` that gradients fill.
     heat: Values = 0.0
     load: Values = 0.0
     work: Values = 0.0
@@ -156,6 +176,7 @@ class Sums(NamedTuple):
     kicked: Values
     moved: Values
     # While tuning: of `(u * (g - last g))**2 / 2`, of `u**2 * squares`, and of what the kick adds to `v**2`.
+    # In the descent, the first two are of the `bounded` `g**2` and `squares`.
     changes: Values
     loads: Values
     work: Values
@@ -209,10 +230,10 @@ def running_rates(settings: Settings, numbers: Numbers, step: Values) -> tuple[V
     """Those at which the running means of the gradient and of its square take in this step's."""
     mean_rate, squares_rate = settings.mean_rate, settings.squares_rate
     if settings.descends != 0:
-        first_rate = 1 / (step + 1 - numbers.joined)
+        first_rate = where(numbers.load < _STALE, 1.0, 1 / (step + 1 - numbers.joined))
         mean_rate = at_least(first_rate, settings.mean_rate)
         squares_rate = at_least(first_rate, settings.squares_rate)
-    elif settings.learned * settings.tau != 0:
+    elif (settings.learned * settings.tau != 0) & (settings.squares_rate == 0):
         # It fades, since a step that follows the position is not exact.
         age = step + 1 - numbers.joined
         squares_rate = 1 / age + at_least(1 / (_SQUARES_MEMORY + _MEMORY_FOR_AGE * age) - 1 / age, 0.0)
@@ -223,12 +244,15 @@ def coefficients(settings: Settings, numbers: Numbers, step: Values) -> Coeffici
     reach, floor, unit_friction = learned_step(settings, numbers)
     decay, spread, friction, coupling = damping(settings, unit_friction, numbers.thermostat)
     mean_rate, squares_rate = running_rates(settings, numbers, step)
-    kick, half_step, scale = settings.kick, settings.step_size / 2, sqrt(reach)
+    kick, step_size, scale = settings.kick, settings.step_size, sqrt(reach)
+    if settings.learned != 0:
+        calmed = 1 - clip(_RANDOM_GAIN / numbers.gain, _LEAST_RANDOMNESS, 1.0)
+        kick, step_size = kick - calmed * settings.random_kick, step_size - calmed * settings.random_step
     prior_scale = settings.prior_scale
     if settings.learns_scale != 0:
         prior_scale = prior_scale * numbers.precision
     return Coefficients(
-        kick, half_step, decay, spread, friction, coupling, scale, floor, squares_rate, mean_rate, prior_scale
+        kick, step_size / 2, decay, spread, friction, coupling, scale, floor, squares_rate, mean_rate, prior_scale
     )
 
 
@@ -248,17 +272,34 @@ def squared(gradient: Values) -> Values:
     return clip(gradient * gradient, _LEAST_SQUARE, _MOST_SQUARE)
 
 
+def taken_in(squares: Values, gradient: Values, rate: Values) -> Values:
+    """At a rate of 1, rounding could otherwise lose a small gradient beside a huge past."""
+    square = squared(gradient)
+    return at_least(lerp(squares, square, rate), rate * square)
+
+
+def bounded(squares: Values) -> Values:
+    return at_most(squares, _MOST_TERM)
+
+
 def descend(
-    gradient: Values, mean: Values, squares: Values, growth: Values, mean_rate: Values, most_growth: Values
+    gradient: Values,
+    mean: Values,
+    squares: Values,
+    growth: Values,
+    mean_rate: Values,
+    most_growth: Values,
+    negligible: Values,
 ) -> tuple[Values, Values, Values]:
     """Adam, for each value, once `squares` has taken in the gradient.
 
     Returns what to take off the weight for each unit of `lr`, the gradient's new mean, and the new log of the growth.
     """
+    growth = where(gradient * mean > negligible, growth + _GROWTH, growth - _DECLINE)
+    growth = clip(growth, _NO_GROWTH, most_growth)
     mean = lerp(mean, gradient, mean_rate)
-    move = mean / (sqrt(squares) + _ADAM_EPSILON)
-    growth = clip(where(abs(move) > _STEADY, growth + _GROWTH, growth - _DECLINE), _NO_GROWTH, most_growth)
-    return move * exp(growth), mean, growth
+    move = clip(mean / (sqrt(squares) + _ADAM_EPSILON), -_ONE, _ONE)
+    return move * exp(at_least(growth - _IDLE_GROWTH, _NO_GROWTH)), mean, growth
 
 
 def totals(settings: Settings, factors: Coefficients, sums: Sums, moving: Values) -> Totals:
@@ -278,17 +319,23 @@ def totals(settings: Settings, factors: Coefficients, sums: Sums, moving: Values
 
 
 def _tuned(settings: Settings, numbers: Numbers, found: Totals) -> tuple[Values, Values, Values, Values, Values]:
-    """The next gain, allowance, heat, load and work. The heat comes to the aim for each value that is not capped."""
+    """The next gain, allowance, heat, load and work.
+
+    Noise and curvature each use up a share of what the step may be. Together they come to all of it, for each value
+    that is not capped. So the step is about the shorter of what each allows.
+    """
     reach, _floor, friction = learned_step(settings, numbers)
     injected = 2 * friction * settings.tau * numbers.moving
-    heat = found.changes / injected
+    heat = found.changes / injected * settings.noise_weight
+    curvature = (found.changes / injected - heat) / settings.moving_share
+    used = heat / settings.aim + curvature / at_least(_BEND / (2 * friction), settings.aim)
     load = found.loads / (reach * numbers.moving)
-    work = found.work / injected
+    work = found.work / injected / settings.moving_share
     # An error is not divided by the load, so a tensor that is idle most of the time does not wind up.
-    gain = numbers.gain * exp(at_least(settings.gain_speed * (load - heat / settings.aim), -_MOST_GAIN_FALL))
+    gain = numbers.gain * exp(at_least(settings.gain_speed * (load - used), -_MOST_GAIN_FALL))
     # Work beyond the noise that shows from step to step is heat that falls on few directions, as under sorted batches.
     # A thermostat would answer it by cooling all the others, so it counts twice.
-    slack = _FREE_WORK + (_SHOWN_WORK * heat - work) / settings.aim
+    slack = _FREE_WORK + _SHOWN_WORK * used - work / settings.aim
     change = clip(settings.allowance_speed * slack, -_MOST_ALLOWANCE_CHANGE, _MOST_ALLOWANCE_CHANGE)
     allowance = numbers.allowance * exp(change)
     return (
@@ -304,9 +351,13 @@ def next_numbers(settings: Settings, numbers: Numbers, found: Totals) -> Numbers
     """`found` is over all shards."""
     thermostat, kinetic = numbers.thermostat, numbers.kinetic
     gain, allowance, heat, load, work = numbers.gain, numbers.allowance, numbers.heat, numbers.load, numbers.work
-    if settings.descends == 0:
+    if settings.descends != 0:
+        filled = lerp(load, found.changes / at_least(found.loads, _LEAST_SQUARE), _LOAD_RATE)
+        load = where(found.changes > 0, filled, at_least(load, 2 * _STALE))
+    else:
         kinetic = found.kinetic / numbers.moving
-        thermostat = thermostat + settings.thermostat_speed * found.pull / numbers.moving
+        stiffness = 1 + settings.learned * clip(numbers.moving / _VALUES_FOR_A_STIFFNESS - 1, 0.0, _MOST_STIFFNESS - 1)
+        thermostat = thermostat + stiffness * settings.thermostat_speed * found.pull / numbers.moving
         thermostat = clip(thermostat, settings.least_thermostat, settings.most_thermostat)
         thermostat = where(settings.thermostat_speed != 0, thermostat, 1.0)
     if settings.tunes != 0:

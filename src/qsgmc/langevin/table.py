@@ -13,7 +13,7 @@ from torch import Tensor
 from ..common.precision import widest
 from ..priors import spares
 from . import masses, warmup
-from .phases import phase_of, under_mass
+from .phases import phase_of, random_parts, under_mass
 from .rule import MASS_SETTINGS, Numbers, Settings
 from .slots import Slot
 from .state import THERMOSTAT_NUMBERS, WARMUP_NUMBERS, Number, holds_floats
@@ -72,10 +72,11 @@ class Cohort:
         self._step_size = self.unit.step_size if chains else self.unit.step_size * float(mass) ** -0.5
         if last is None:  # the values' last steps differ, so the backend applies the mass to each
             return
-        if chains:
-            last_path = max(step - 1, 0) // self._group["path_length"]
-            last = last * masses.draw(law, seed, last_path, chains) ** -0.5
-        found = under_mass(self.unit, mass, masses.typical(law), last)
+        typical, last_mass = masses.typical(law), mass
+        if chains or self.unit.learned:
+            last_mass = masses.draw(law, seed, max(step - 1, 0) // self._group["path_length"], chains)
+        last = last * last_mass**-0.5 if chains else last
+        found = *under_mass(self.unit, mass, typical, last), *random_parts(self.unit, (last_mass, mass), typical, last)
         if isinstance(mass, np.ndarray):
             self._rows[:, :MASS_SETTINGS] = np.array(found).T
         else:

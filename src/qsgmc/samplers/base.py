@@ -187,6 +187,9 @@ class Sampler(Optimizer):
     def _raise_pending(self) -> None:
         """Raise any error that an accelerator has met, and has not been asked about yet."""
 
+    def _expect_cycles(self) -> None:
+        """A falling lr will rise again, so it is no cause for a warning."""
+
     def _is_sampling(self) -> bool:
         return not any(group["exploring"] for group in self._groups)
 
@@ -248,7 +251,7 @@ def _check_mask(mask: Tensor, group: Group) -> None:
 
 
 class SamplerView:
-    """All that a collector may ask of a sampler."""
+    """All that a collector or a schedule may ask of a sampler."""
 
     def __init__(self, sampler: Sampler) -> None:
         self._sampler = sampler
@@ -306,6 +309,9 @@ class SamplerView:
 
     def raise_pending(self) -> None:
         self._sampler._raise_pending()
+
+    def expect_cycles(self) -> None:
+        self._sampler._expect_cycles()
 
     def watch(self, before: Callable[..., None], after: Callable[..., None]) -> list[RemovableHandle]:
         return [self._sampler.register_step_pre_hook(before), self._sampler.register_step_post_hook(after)]

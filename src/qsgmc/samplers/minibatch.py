@@ -12,7 +12,9 @@ from torch.optim.optimizer import StateDict
 from ..common.distributed import Shards, is_sharded
 from ..common.group import Group
 from ..compat import tensor_states
-from ..health.findings import Finding, Health, judge_warmup
+from ..health.causes import CHECK_EVERY
+from ..health.findings import Health, judge_warmup
+from ..health.members import Finding
 from ..health.readout import Readout
 from ..langevin import state as tensor_state
 from ..langevin import warmup
@@ -25,9 +27,6 @@ from ..langevin.state import TensorState
 from .base import Sampler
 
 Loss = TypeVar("Loss")
-
-# Steps between the checks that wait for an accelerator.
-CHECK_EVERY = 100
 
 
 def _from_stored(stored: Mapping[str, object], group: Group) -> TensorState:
@@ -87,6 +86,7 @@ class MinibatchSampler(Sampler):
         seed, step = self._seed(plan.backends[0].device), groups[0]["step"]
         gradients = plan.check(seed, step, self._fault)
         self.state.update(plan.new_states)
+        self._health.causes.observe(groups, step)
         probe = self._health.probe
         plan.move(gradients, self.state, seed, step, None if probe is None else probe.observe)
         if probe is not None:
@@ -152,6 +152,9 @@ class MinibatchSampler(Sampler):
         for parameter in group["params"]:
             if self.state.get(parameter):
                 self.state[parameter] = tensor_state.restarted(parameter, group, self.state[parameter])
+
+    def _expect_cycles(self) -> None:
+        self._health.cycles = True
 
     def _is_sampling(self) -> bool:
         return super()._is_sampling() and all(warmup.is_over(group) for group in self._groups if group["lr"])

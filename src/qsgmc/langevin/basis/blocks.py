@@ -1,5 +1,6 @@
 """Which tensors share a basis, and what becomes of their state when it changes."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
 from typing import NamedTuple, cast
@@ -17,6 +18,9 @@ from ..slots import Slot
 from ..state import PHASE_TENSORS, States, TensorState
 from .matrices import Basis, Matrices, matrices_of, stacked
 from .sides import WHOLE_WITHIN
+
+# A group of vectors shares a whole basis if it has up to this many values for each of its `directions`.
+_VECTORS_WITHIN = 16
 
 
 class Block(NamedTuple):
@@ -39,6 +43,7 @@ def find_blocks(slots: list[Slot]) -> Iterator[Block]:
     for _, found in groupby(slots, lambda slot: id(slot.group)):
         of_group = list(found)
         if directions := directions_in(group := of_group[0].group):
+            directions = max(directions, _directions_of_vectors(of_group, directions))
             places = {id(parameter): place for place, parameter in enumerate(group["params"])}
             for run, is_vector in _runs(of_group, directions):
                 if _size(run) > 1 and not memory.is_wrapper(run[0].weights):
@@ -57,6 +62,17 @@ def _size(slots: Sequence[Slot]) -> int:
 def _can_join(slots: Sequence[Slot]) -> bool:
     kinds = {(slot.weights.device, slot.weights.dtype, Shards.of(slot.parameter)) for slot in slots}
     return len(kinds) == 1 and not any(memory.is_wrapper(slot.weights) for slot in slots)
+
+
+def _directions_of_vectors(slots: list[Slot], directions: int) -> int:
+    """Those that give a group of vectors one whole basis, or 0. A run that began with separate bases keeps them.
+
+    Such a group is often one regression, whose correlations lie between its tensors as much as within them.
+    """
+    needed, size = math.ceil(_size(slots) / WHOLE_WITHIN), _size(slots)
+    are_vectors = all(max(_shape(slot), default=1) == _shape(slot).numel() for slot in slots)
+    began_so = all(slot.state["basis"]["directions"] == needed for slot in slots if "basis" in slot.state)
+    return needed if are_vectors and size <= _VECTORS_WITHIN * directions and began_so and _can_join(slots) else 0
 
 
 def _runs(slots: list[Slot], directions: int) -> Iterator[tuple[list[Slot], bool]]:

@@ -108,7 +108,7 @@ class Stack:
         strides = [(side, axis, _stride(side, array.shape[3 - axis], age)) for side, axis in sides if side is not None]
         if not (due := [each for each in strides if not age % each[2]]):
             return
-        _, rate = rule.running_rates(settings, Numbers(joined=self._first_state["joined"]), step)
+        _, rate = rule.running_rates(settings, Numbers(load=1.0, joined=self._first_state["joined"]), step)
         if settings.descends:  # or the way downhill would become one vector of the basis
             array = array - self._state("gradient_mean")
         else:
@@ -132,6 +132,10 @@ class Stack:
         old = self._learning(settings)
         if not any(old):
             return
+        if settings.descends:  # `squares` drops a cold start's huge gradients, and so must the moments
+            totals = self._state("squares").sum((1, 2))
+            for side in filter(None, old):
+                side.forget_beyond(totals)
         new = Basis(*(None if side is None else side.renewed(step) for side in old))
         if self._matrices.rows == 1 and not settings.descends:
             self._keep_where_noise_is_faint(old, new)

@@ -65,6 +65,11 @@ class Side(ABC):
         else:
             self.moment.baddbmm_(gradients.mT, self.along_directions(gradients), beta=1 - rate, alpha=rate)
 
+    def forget_beyond(self, totals: Tensor) -> None:
+        """Where the moment holds more than the `totals` of a squared gradient, it is left as many times less."""
+        trace = self.along_directions(self.moment.mT).diagonal(0, 1, 2).sum(1)
+        self.moment.mul_((totals / trace).nan_to_num_(1.0).clamp_max_(1).square_().view(-1, 1, 1))
+
     def find_speedup(self, variances: Tensor, axes: Self) -> None:
         """From one row of the gradients' `variances` in this basis, which Adam on the `axes` would see mixed."""
         mixed = axes.carry_variances(self.carry_variances(variances, axes), self)

@@ -48,8 +48,9 @@ _coefficients, _totals, _next_numbers = (
     for_kernel(function, _FOR_ROWS, float, compiled())
     for function in (rule.coefficients, rule.totals, rule.next_numbers)
 )
-_squared, _descend, _prior_force = (
-    for_kernel(function, _FOR_VALUES, f32, _inlined) for function in (rule.squared, rule.descend, rule.prior_force)
+_taken_in, _bounded, _descend, _prior_force = (
+    for_kernel(function, _FOR_VALUES, f32, _inlined)
+    for function in (rule.taken_in, rule.bounded, rule.descend, rule.prior_force)
 )
 
 
@@ -67,16 +68,26 @@ def _add_prior(out: Native, x: Native, g: Native, scale: Native, settings: Nativ
 
 
 @compiled()
+def _take_in(squares: Native, g: Native, factors: Native, sums: Native) -> None:
+    use_wide_vectors()
+    rate = f32(factors.squares_rate)
+    present = remembered = f32(0)
+    for i in range(len(squares)):
+        squares[i] = _taken_in(squares[i], g[i], rate)
+        present += _bounded(g[i] * g[i])
+        remembered += _bounded(squares[i])
+    sums.changes, sums.loads = present, remembered
+
+
+@compiled()
 def _descend_block(
     x: Native, g: Native, means: Native, squares: Native, growths: Native, settings: Native, factors: Native
 ) -> None:
     use_wide_vectors()
-    lr, most_growth = f32(settings.lr), f32(settings.most_growth)
-    mean_rate, squares_rate = f32(factors.mean_rate), f32(factors.squares_rate)
+    lr, rate = f32(settings.lr), f32(factors.mean_rate)
+    most, negligible = f32(settings.most_growth), f32(settings.negligible)
     for i in range(len(x)):
-        squares[i] += squares_rate * (_squared(g[i]) - squares[i])
-    for i in range(len(x)):
-        move, means[i], growths[i] = _descend(g[i], means[i], squares[i], growths[i], mean_rate, most_growth)
+        move, means[i], growths[i] = _descend(g[i], means[i], squares[i], growths[i], rate, most, negligible)
         x[i] -= lr * move
 
 
@@ -119,7 +130,7 @@ def _learned_steps(u: Native, squares: Native, g: Native, factors: Native) -> No
     use_wide_vectors()
     rate, scale, floor = f32(factors.squares_rate), f32(factors.scale), f32(factors.floor)
     for i in range(len(squares)):
-        square = squares[i] + rate * (_squared(g[i]) - squares[i])
+        square = _taken_in(squares[i], g[i], rate)
         squares[i], u[i] = square, scale / np.sqrt(square + floor)
 
 
@@ -189,6 +200,7 @@ def _step_block(
         means = _block(row.gradient_mean, start, count)
         for i in range(len(mask)):
             means[i] = means[i] if mask[i] else f32(0)
+        _take_in(squares, g, factors, sums)
         _descend_block(x, g, means, squares, _block(row.growth, start, count) if row.growth else v, settings, factors)
     elif row.squares:
         _learned_steps(steps, squares, g, factors)

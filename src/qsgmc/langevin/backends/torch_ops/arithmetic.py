@@ -62,17 +62,20 @@ def gated(factors: Coefficients, settings: Settings, healthy: Tensor | None, dty
     return factors._replace(decay=factors.decay * gate + (1 - gate), **scaled)
 
 
-def descend(piece: PieceValues, settings: Settings, factors: Coefficients, healthy: Tensor | None) -> None:
+def descend(piece: PieceValues, settings: Settings, factors: Coefficients, healthy: Tensor | None) -> dict[str, Tensor]:
+    """Returns the terms of its `Sums`."""
     assert piece.squares is not None and piece.gradient_mean is not None
     gradient = _total_gradient(piece, settings, factors, healthy)
     mean, growth = piece.gradient_mean, torch.zeros_like(gradient) if piece.growth is None else piece.growth
     if piece.mask is not None:
         mean.mul_(piece.mask)
     piece.squares.lerp_(rule.squared(gradient), factors.squares_rate)
-    move, new_mean, grown = rule.descend(gradient, mean, piece.squares, growth, factors.mean_rate, settings.most_growth)
+    options = factors.mean_rate, settings.most_growth, settings.negligible
+    move, new_mean, grown = rule.descend(gradient, mean, piece.squares, growth, *options)
     mean.copy_(new_mean)
     growth.copy_(grown if healthy is None else grown.where(healthy, growth))
     _add_to(piece.weights, move, -settings.lr if healthy is None else -settings.lr * healthy.to(move.dtype))
+    return {"changes": rule.bounded(gradient.square()), "loads": rule.bounded(piece.squares)}
 
 
 class Kick(NamedTuple):

@@ -10,7 +10,7 @@ from ....mass import Fixed, LogNormal, Mixture
 from ... import masses, rule
 from ...elementwise import Values
 from ...phases import under_mass
-from ...rule import MASS_SETTINGS, Coefficients, Numbers, Settings
+from ...rule import Coefficients, Numbers, Settings
 from ...slots import Slot
 from .normals import Normals
 from .pieces import Piece, Rows
@@ -74,7 +74,7 @@ class DiagonalMass:
         """Those of a piece, from those at a unit mass and its `last` step sizes."""
         mass = torch.zeros_like(last) + self._mass(piece, len(last))
         typical = masses.typical(self._law, functools.partial(self._select, piece))
-        settings = Settings(*under_mass(unit, mass, typical, last), *unit[MASS_SETTINGS:])
+        settings = Settings(*(found := under_mass(unit, mass, typical, last)), *unit[len(found) :])
         _, _, friction = rule.learned_step(unit, numbers)
         friction, thermostat = piece.spread(friction, self._dtype), piece.spread(numbers.thermostat, self._dtype)
         damping = rule.damping(settings, friction, thermostat)

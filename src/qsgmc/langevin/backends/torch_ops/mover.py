@@ -72,7 +72,8 @@ class CohortMover:
             return
         for piece, values, factors in self._each_piece(gradient_at, healthy):
             if settings.descends:
-                arithmetic.descend(values, settings, factors, healthy)
+                for name, terms in arithmetic.descend(values, settings, factors, healthy).items():
+                    piece.add(getattr(self._sums, name), terms)
                 continue
             found = arithmetic.kick(values, settings, factors, normals, healthy)
             if values.momentum is not None:

@@ -103,7 +103,11 @@ def _signed(size: Block, like: Block) -> Block:
 _OWN = {name: _builtin(name) for name in ("exp", "log", "sqrt", "abs", "where")}
 _OWN |= {"expm1": _expm1, "tanh": _tanh, "signed": _signed}
 _OWN |= {"at_least": _at_least, "at_most": _at_most, "clip": _clip, "lerp": _lerp, "Values": Block}
-coefficients, totals, next_numbers, squared, descend, prior_force = (
+coefficients, totals, next_numbers = (
     elementwise.for_kernel(function, _OWN, constant, inlined)
-    for function in (rule.coefficients, rule.totals, rule.next_numbers, rule.squared, rule.descend, rule.prior_force)
+    for function in (rule.coefficients, rule.totals, rule.next_numbers)
+)
+taken_in, bounded, descend, prior_force = (
+    elementwise.for_kernel(function, _OWN, constant, inlined)
+    for function in (rule.taken_in, rule.bounded, rule.descend, rule.prior_force)
 )

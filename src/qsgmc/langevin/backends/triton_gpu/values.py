@@ -7,7 +7,7 @@ A chunk is taken in tiles of shape (lanes, 2), laid out so that each thread move
 
 import triton.language as tl
 
-from .language import FACTOR, ROW, SUM, SUMS_WIDTH, Block, descend, inlined, prior_force, squared, total
+from .language import FACTOR, ROW, SUM, SUMS_WIDTH, Block, bounded, descend, inlined, prior_force, taken_in, total
 
 
 @inlined
@@ -106,8 +106,7 @@ def _with_prior(g: Block, x: Block, row: Block, factors: Block, place: Block, WH
 @inlined
 def _adapted_squares(g: Block, row: Block, factors: Block, place: Block, WHOLE: tl.constexpr) -> Block:
     address = tl.load(row + ROW.squares)
-    squares = _load(address, place, tl.float32, WHOLE)
-    squares += tl.load(factors + FACTOR.squares_rate) * (squared(g) - squares)
+    squares = taken_in(_load(address, place, tl.float32, WHOLE), g, tl.load(factors + FACTOR.squares_rate))
     _store(address, place, squares, WHOLE)
     return squares
 
@@ -121,11 +120,11 @@ def _descend(x: Block, g: Block, moves: Block, row: Block, factors: Block, place
     mean = tl.where(moves, _load(mean_address, place, tl.float32, WHOLE), 0.0)
     squares = _adapted_squares(g, row, factors, place, WHOLE)
     mean_rate, most_growth = tl.load(factors + FACTOR.mean_rate), tl.load(factors + FACTOR.most_growth)
-    move, mean, growth = descend(g, mean, squares, growth, mean_rate, most_growth)
+    move, mean, growth = descend(g, mean, squares, growth, mean_rate, most_growth, tl.load(factors + FACTOR.negligible))
     _store(mean_address, place, mean, WHOLE)
     if growth_address != 0:
         _store(growth_address, place, growth, WHOLE)
-    return x - tl.load(factors + FACTOR.lr) * move
+    return x - tl.load(factors + FACTOR.lr) * move, squares
 
 
 @inlined
@@ -149,7 +148,8 @@ def advance(
         moves = _load(mask, place, tl.uint8, WHOLE) != 0
     g, sums = tl.where(moves, g, 0.0), tl.full((SUMS_WIDTH,), 0, tl.float32)
     if tl.load(factors + FACTOR.descends) != 0:
-        x = _descend(x, g, moves, row, factors, place, WHOLE)
+        x, remembered = _descend(x, g, moves, row, factors, place, WHOLE)
+        sums += _sum_into(SUM.changes, bounded(g * g)) + _sum_into(SUM.loads, bounded(remembered))
     else:
         momentum, last, kept = tl.load(row + ROW.momentum), tl.load(row + ROW.last_gradient), fresh
         if momentum != 0:
