@@ -59,13 +59,24 @@ def test_twenty_independent_draws_of_very_many_outputs_pass():
 def test_outputs_that_hardly_vary_or_are_not_finite_do_not_decide():
     stuck, lively = wandering(1, 100, 90, 0.999), torch.randn(1, 100, 10)
     predicted(torch.cat([1e-4 * stuck, lively, torch.ones(1, 100, 9), torch.full((1, 100, 1), torch.nan)], 2))
-    predicted(torch.ones(2, 50, 3))
     with pytest.warns(SamplerWarning):
         predicted(torch.cat([stuck, 1e-4 * lively], 2))
 
 
-def test_a_trial_of_the_code_is_not_judged():
-    predicted(wandering(1, 19, 5, 0.999))
+@pytest.mark.parametrize("draws", [1, 19])
+def test_a_run_with_too_few_draws_to_judge_does_not_pass(draws):
+    with pytest.warns(SamplerWarning, match=f"With {draws} draws.*too short to be judged.*thin less"):
+        predicted(torch.randn(1, draws, 5))
+
+
+@pytest.mark.parametrize("jitter", [0, 1e-7])
+def test_a_chain_that_does_not_move_does_not_pass(jitter):
+    with pytest.warns(SamplerWarning, match="does not move"):
+        predicted(1 + jitter * torch.randn(2, 50, 3))
+
+
+def test_outputs_may_be_constant_if_the_chain_moves():
+    predicted(torch.randn(2, 50, 3), inputs=torch.zeros(1, 1))
 
 
 def test_it_takes_whole_numbers_and_leaves_the_global_generator_alone():

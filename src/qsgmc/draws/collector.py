@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from torch.optim.optimizer import StateDict
 
 from ..common import noise
-from ..common.checks import integer, readable_format, warn
+from ..common.checks import integer, readable_format, some_of, warn
 from ..samplers.base import Sampler, SamplerView
 from . import chunks, frozen
 from .layout import STATS, Draw, Layout, layout_of, misfit, without_stats
-from .models import Model, draw_layout, draw_tensors, loose_pad_rows, unwrap
+from .models import Model, active_dropouts, draw_layout, draw_tensors, loose_pad_rows, unwrap
 from .recorder import Arriving, Recorder
 from .samples import Samples, from_chunks
 from .stores.base import Destination, open_store
@@ -128,6 +128,12 @@ class SampleCollector:
         past, earlier = self._steps - self._burn_in, self._count
         if past > 0 and past % self._thin == 0 and self._chain.is_sampling:
             self._record()
+            if not earlier and isinstance(self._model, nn.Module) and (names := active_dropouts(self._model)):
+                warn(
+                    f"The sampler's gradients pass through dropout, in {some_of(names)}. The draws are then of another "
+                    "model than the one that predicts, and their means are off. Set its rate to 0, or put those "
+                    "modules in eval mode while you sample."
+                )
         elif self._store.durable and self._arrival is None:
             self._store.flush_if_due()
         if earlier and (newcomer := self._chain.newcomer):

@@ -72,6 +72,20 @@ def _chain_tensors(model: nn.Module) -> list[Tensor]:
     return [tensor for stack in stacks for tensor in (*stack.parameters(), *stack.buffers())]
 
 
+def active_dropouts(model: nn.Module) -> list[str]:
+    """The modules in training mode that drop values at random. Attention and recurrent layers hold only a rate."""
+
+    def rates(module: nn.Module) -> list[object]:
+        is_layer = "drop" in type(module).__name__.lower() or type(module).__name__ == "StochasticDepth"
+        return [rate for name, rate in vars(module).items() if "drop" in name or (is_layer and name == "p")]
+
+    return [
+        plain_name(name) or "the model"
+        for name, module in model.named_modules()
+        if module.training and any(isinstance(rate, float) and 0 < rate < 1 for rate in rates(module))
+    ]
+
+
 def loose_pad_rows(model: nn.Module, masks: Mapping[Tensor, Tensor | None]) -> list[str]:
     """The sampled embeddings whose `padding_idx` row no mask holds still. `masks` has every sampled parameter."""
     names = []

@@ -166,8 +166,8 @@ def predict(
 ) -> tuple[Tensor, Tensor]:
     """The mean and standard deviation, over all draws, of `transform(model(inputs))` in eval mode.
 
-    The model is left as it was, and calls from several threads take turns. From 20 draws in a chain on, it warns once
-    if the run was too short for these outputs.
+    The model is left as it was, and calls from several threads take turns. It warns once if the run was too short
+    for these outputs.
 
     Args:
         model: A module, or a `function(values, inputs)` of one draw's dict, which gets `inputs` as they are.

@@ -27,6 +27,8 @@ MOST_R_HAT = 1.25
 # The most that the second half of a run may differ from the first, beyond chance: in its mean, in sds, and in the log
 # of its sd.
 MOST_SHIFT, MOST_GROWTH = 0.3, 0.2
+# Values that differ by less than this share of the largest show little but float32's rounding.
+_ROUNDING = 1e-6
 # The most outputs that are judged, and the most numbers that are kept of them.
 _MOST_OUTPUTS, _MOST_NUMBERS = 512, 2**20
 # A run that has passed is judged again only on so many times the outputs, since each verdict may be a false alarm.
@@ -46,10 +48,11 @@ class Witness:
     """Keeps all draws of some outputs of each batch. `batches` is their number, if that is known."""
 
     def __init__(self, samples: Samples, batches: int | None) -> None:
-        self._shape = chains, draws = size_of(samples)
+        self._samples, self._shape = samples, size_of(samples)
+        chains, draws = self._shape
         owner, self._run = _identity(samples)
         self._judged = _judged.setdefault(owner, {})
-        self._room = min(_MOST_OUTPUTS, max(_MOST_NUMBERS // (chains * draws), 16)) if draws >= FEWEST_JUDGED else 0
+        self._room = min(_MOST_OUTPUTS, max(_MOST_NUMBERS // (chains * draws), 16))
         self._for_each_batch = max(self._room // (batches or 16), 1)
         self._kept: list[Tensor] = []
         self._places: Tensor | None = None
@@ -75,11 +78,34 @@ class Witness:
         count = sum(kept.shape[2] for kept in self._kept)
         if count <= _MORE_OUTPUTS * self._judged.get(self._run, 0):
             return
-        if (evidence := weigh(torch.cat([kept.cpu().double() for kept in self._kept], 2))) is not None:
-            message = complaint(evidence, self._shape[0])
-            self._judged[self._run] = math.inf if message else count
-            if message:
-                warn(message)
+        (chains, draws), outputs = self._shape, torch.cat([kept.cpu().double() for kept in self._kept], 2)
+        if draws < FEWEST_JUDGED:
+            message: str | None = (
+                f"With {draws} draws in a chain, this run is too short to be judged, so it may be far from the "
+                f"posterior. Keep at least {FEWEST_JUDGED}: sample for longer, or thin less."
+            )
+        elif _are_alike(outputs[:, :1], outputs) and _is_frozen(self._samples):
+            message = (
+                "The chain does not move: its first and last draws are the same to six digits, so these outputs show "
+                "no uncertainty. See that lr and temperature are above 0, use a warm-up, and centre and scale inputs "
+                "that are very large. If the posterior is really that narrow, use float64."
+            )
+        elif (evidence := weigh(outputs)) is not None:
+            message = complaint(evidence, chains)
+        else:
+            return
+        self._judged[self._run] = math.inf if message else count
+        if message:
+            warn(message)
+
+
+def _are_alike(first: Tensor, second: Tensor) -> bool:
+    return bool(((first - second).abs() <= _ROUNDING * first.abs().max()).all()) if first.numel() else True
+
+
+def _is_frozen(samples: Samples) -> bool:
+    first, last = samples[:, :1], samples[:, -1:]
+    return all(_are_alike(first[name], last[name]) for name in first if first[name].is_floating_point())
 
 
 def _identity(samples: Samples) -> tuple[object, Hashable]:

@@ -11,7 +11,9 @@ from ..langevin import phases, warmup
 from ..langevin.basis.blocks import directions_in
 from ..langevin.rule import Numbers
 from ..langevin.slots import Describe
+from .causes import Causes
 from .direction import DirectionSearch
+from .members import Finding
 from .probe import Probe, Reading
 from .readout import Readout
 
@@ -22,13 +24,13 @@ _WELL_ABOVE = 2.2
 # The same for the worst direction. No basis for a layer can spread the noise of a few hard examples, so a network that
 # has one is allowed more.
 _FAR_ABOVE, _FAR_ABOVE_IN_A_BASIS = 8.0, 20.0
+# An lr that still falls is named below this share of its peak, and one that has come to rest below this.
+_DECAYED, _STOPPED = 0.25, 1e-3
 # The share of its bound at which a thermostat counts as being there.
 _AT_BOUND = 0.98
 # The checks after which the probe runs, counted from the start of sampling. Later it runs after every 32nd.
 _FIRST_PROBES = (1, 4, 16)
 
-# A topic, which warns only once, and a message.
-Finding = tuple[str, str]
 # Gives the largest of each number over all shards, so that all ranks probe at the same steps, and report alike.
 Agree = Callable[[list[float]], list[float]]
 
@@ -38,6 +40,8 @@ class Health:
         self._strikes: Counter[tuple[str, int]] = Counter()
         self._checks = 0
         self._peak_lrs: dict[int, float] = {}
+        self._last_lrs: dict[int, float] = {}
+        self.causes, self.cycles, self._knows_cause = Causes(), False, False
         self.probe: Probe | None = None
         # The probe's last mean heat for each tensor.
         self.probed: dict[int, float] = {}
@@ -60,11 +64,15 @@ class Health:
         """Waits for an accelerator."""
         sampling = [group for group in groups if group["temperature"] and warmup.is_over(group)]
         self._checks = self._checks + 1 if sampling else 0
+        causes = self.causes.check(groups, describe)
+        # The advice on noise would lead astray where its cause is known.
+        self._knows_cause |= bool(causes)
+        yield from causes
         probe, self.probe, looks_again = self.probe, None, False
         if probe is not None and sampling:
             finding = self._read(probe, sampling, agree, describe)
             if self._persists("noise", 0, finding is not None) and finding is not None:
-                yield finding
+                yield from () if self._knows_cause else (finding,)
             else:
                 looks_again = finding is not None and "noise" not in warned
         if sampling and (looks_again or self._checks in _FIRST_PROBES or self._checks % 32 == 0):
@@ -72,7 +80,7 @@ class Health:
             self._search.holds = looks_again
             self.probe = Probe(self._search, sum(p.numel() for group in sampling for p in group["params"]))
         yield from self._stopped(groups)
-        if "thermostat_mass" in groups[0] and "noise" not in warned:
+        if "thermostat_mass" in groups[0] and "noise" not in warned and not self._knows_cause:
             yield from self._at_bound(read(), describe)
 
     def _read(self, probe: Probe, groups: list[Group], agree: Agree, describe: Describe) -> Finding | None:
@@ -97,12 +105,16 @@ class Health:
     def _stopped(self, groups: list[Group]) -> Iterator[Finding]:
         self.note_lrs(groups)
         for index, group in enumerate(groups):
-            peak = self._peak_lrs.get(index, 0.0)
-            if self._persists("stopped", index, group["temperature"] > 0 and 0 < group["lr"] < 1e-3 * peak):
+            lr, peak, is_warm = group["lr"], self._peak_lrs.get(index, 0.0), group["temperature"] > 0
+            decays = is_warm and not self.cycles and lr < self._last_lrs.get(index, 0.0)
+            self._last_lrs[index] = lr
+            has_stopped = self._persists("stopped", index, is_warm and 0 < lr < _STOPPED * peak)
+            if (self._persists("decays", index, decays) and lr < _DECAYED * peak) or has_stopped:
                 message = (
-                    f"The chain has all but stopped moving: lr has fallen from {peak:.3g} to {group['lr']:.3g}, so "
-                    "its draws repeat one point. A sampler's loss does not go on falling, so use no scheduler that "
-                    "waits for that, such as ReduceLROnPlateau. Keep lr constant, or use qsgmc.schedules.Cyclical."
+                    f"A scheduler is bringing the chain to a stop: lr has fallen from {peak:.3g} to {lr:.3g}. The "
+                    "steps shrink with it, until the chain has all but stopped moving and its draws repeat one point. "
+                    "Use no scheduler that decays, nor ReduceLROnPlateau. Keep lr constant, or use "
+                    "qsgmc.schedules.Cyclical."
                 )
                 yield "stopped", message
 
@@ -133,8 +145,8 @@ def judge_warmup(readout: Readout, describe: Describe) -> Iterator[Finding]:
         ):
             message = (
                 f"Warm-up ended while the loss was still falling fast along {describe(number)}, so the draws "
-                "are not yet from the posterior. Use a longer warmup, or a larger lr. If the batches come in "
-                "a sorted order, shuffle them."
+                "are not yet from the posterior. Use a longer warmup. Standardise any input whose values run into the "
+                "thousands. If the batches come in a sorted order, shuffle them."
             )
             yield "falling", message
 
