@@ -7,6 +7,8 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import qsgmc
+from benchmarks import many_rows
+from qsgmc.fitting.anchor import Anchor
 from qsgmc.priors import Normal
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:fit had no validation")]
@@ -82,3 +84,25 @@ def test_the_default_gives_a_regression_honest_intervals_in_any_units():
     mean, std, *_ = qsgmc.fit(model, rows(400), "regression", validation=rows(200), draws=10, progress=False)(inputs)
     assert ((mean - targets).abs() < 1.645 * std).float().mean(0).tolist() == pytest.approx([0.9, 0.9], abs=0.05)
     assert std.mean(0).tolist() == pytest.approx([20, 0.1], rel=0.2)
+
+
+def test_many_rows_take_few_passes():
+    found = many_rows.ours(many_rows.Problem(400_000, columns=8), 300)
+    assert found["worst mean, sds"] < 0.4 and found["least variance"] > 0.55 and found["most variance"] < 1.7
+    assert found["steps"] <= 20_000 and not found["warned"]
+
+
+def test_an_anchor_that_does_not_pay_is_dropped(monkeypatch):
+    """A gradient that jumps with the weights is as noisy beside any anchor."""
+    placed, place = [], Anchor.place
+    monkeypatch.setattr(Anchor, "place", lambda self: placed.append(place(self)))
+    inputs, model = torch.randn(4000, 1), nn.Linear(1, 1, bias=False)
+    nn.init.zeros_(model.weight)
+
+    def each_nll(outputs, targets):
+        errors = outputs[:, 0] - targets
+        return errors.square() / 2 + 2e-4 * (1e4 * errors).sin()
+
+    posterior = qsgmc.fit(model, (inputs, torch.randn(4000)), each_nll, prior=Normal(), progress=False)
+    # With an anchor, the sampler would have been allowed a share of 0.5.
+    assert len(placed) == 2 and posterior.samples.stats["noise_share"].mean() < 0.35

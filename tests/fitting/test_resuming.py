@@ -80,3 +80,14 @@ def test_a_checkpoint_of_format_1_goes_on(tmp_path):
     folder = shutil.copytree(FIXTURES / "fit-1", tmp_path / "fit")
     samples = brief_fit(*exact_case(), counted := Counted(), directory=folder, max_steps=280).samples
     assert counted.steps == 28 and samples["weight"].shape == (1, 4, 2, 2)
+
+
+@pytest.mark.parametrize("stop", [20, 200, 330])
+def test_it_goes_on_with_its_anchor(stop, tmp_path, monkeypatch):
+    monkeypatch.setattr("qsgmc.fitting.checkpoint._SHARE", 1.0)
+    model, options = torch.nn.Linear(4, 3), {"prior": qsgmc.priors.Normal(), "seed": 1, "max_steps": 240}
+    whole = brief_fit(model, blobs(900), counted := Counted(), **options).samples
+    assert counted.steps > 400  # two gradients for most steps
+    with pytest.raises(KeyboardInterrupt):
+        brief_fit(model, blobs(900), Counted(stop), directory=tmp_path, **options)
+    assert_same(brief_fit(model, blobs(900), Counted(), directory=tmp_path, **options).samples, whole)

@@ -14,14 +14,16 @@ from ..draws import verdict
 from ..draws.collector import SampleCollector
 from ..draws.diagnostics import FEWEST_JUDGED
 from ..draws.samples import Samples
+from ..health.causes import CHECK_EVERY
+from ..langevin.warmup import descent_steps
 from ..priors import Prior
-from ..samplers.minibatch import CHECK_EVERY
 from ..samplers.sgmcmc import QSGNHT
 from . import ranks
+from .anchor import Anchor
 from .energy import Energy, rms
 from .layers import Layer
 from .likelihoods import NOISE
-from .recipes import Recipe
+from .recipes import Recipe, plain_warmup
 
 # Of the probe's observations, at most so many are judged.
 _MOST_JUDGED = 512
@@ -61,6 +63,7 @@ class Position:
     # The probe's NLLs during this round, and what the sampler has warned of in this try.
     watched: list[Tensor] = field(default_factory=list)
     said: list[str] = field(default_factory=list)
+    is_anchored: bool = False
 
     @property
     def length(self) -> int:
@@ -76,6 +79,7 @@ class Chain:
         first = Position(
             seed, recipe.warmup, *_spread(setup.draws, recipe.steps), [0.0] * len(setup.layers), recipe.warmup
         )
+        first.is_anchored = recipe.tries_anchor
         self.position = first if state is None else Position(**state["position"])
         self._begin_try()
         if state is not None:
@@ -83,6 +87,8 @@ class Chain:
             self._sampler.load_state_dict(state["sampler"])
             self._collect(state["collector"]["burn_in"])
             self.collector.load_state_dict(state["collector"])
+            if self._anchor is not None:
+                self._anchor.state = state["anchor"]
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -90,6 +96,7 @@ class Chain:
             "weights": {name: each.detach().clone() for name, each in self._setup.energy.sampled.items()},
             "sampler": self._sampler.state_dict(),
             "collector": self.collector.state_dict(),
+            "anchor": {} if self._anchor is None else self._anchor.state,
         }
 
     @torch.no_grad()
@@ -106,9 +113,11 @@ class Chain:
             warmup=position.warmup,
             seed=noise.mix(position.seed, position.spent),
             process_group=energy.ranks.group,
-            **recipe.options,
+            **recipe.options(position.is_anchored),
         )
-        self._pieces = energy.examples.stream(noise.mix(position.seed, ranks.number(energy.ranks)), position.step)
+        self._anchor = Anchor(energy) if position.is_anchored else None
+        examples = energy.examples if self._anchor is None else self._anchor.examples
+        self._pieces = examples.stream(noise.mix(position.seed, ranks.number(energy.ranks)), position.step)
         self._collect(burn_in=position.warmup)
 
     def _collect(self, burn_in: int) -> None:
@@ -134,9 +143,19 @@ class Chain:
         kind, position = self._setup.recipe.kind, self.position
         return kind == "prior" or (kind == "fresh" and position.step < position.warmup + CHECK_EVERY)
 
+    def _gradients(self) -> list[Tensor]:
+        energy, piece = self._setup.energy, next(self._pieces)
+        if self._anchor is None:
+            return energy.gradients(piece, energy.examples.batches)
+        # The first anchor lets the descent end close to the mode, and that is the second.
+        descent = descent_steps(self._sampler.param_groups[0])  # type: ignore[arg-type]
+        if self.position.step in (descent // 2, descent):
+            self._anchor.place()
+        return self._anchor.gradients(piece)
+
     def step(self) -> None:
         energy, position = self._setup.energy, self.position
-        energy.backward(next(self._pieces))
+        energy.set_gradients(self._gradients())
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", SamplerWarning)
             self._sampler.step()
@@ -173,10 +192,13 @@ class Chain:
         """Begin another round, unless the last was good enough, or no better one can be afforded."""
         (ess, drifts, falls), position, setup = self.verdict(), self.position, self._setup
         needed, left, warmup = setup.draws / 3, setup.max_steps - self.steps, 2 * position.warmup
-        if (position.said or (falls and setup.prior is not None)) and left >= warmup + position.length:
+        drops_anchor = self._anchor is not None and not self._anchor.pays()
+        warmup = plain_warmup(setup.energy) if drops_anchor else warmup
+        if (drops_anchor or position.said or (falls and setup.prior is not None)) and left >= warmup + position.length:
             self.position = Position(
                 position.seed, warmup, position.draws, position.thin, self._travelled(), warmup, spent=self.steps
             )
+            self.position.is_anchored = position.is_anchored and not drops_anchor
             self._begin_try()
             return True
         # Half as long again as seems needed, since a short round overrates itself.

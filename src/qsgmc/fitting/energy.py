@@ -129,20 +129,24 @@ class Energy:
     def probe_observations(self) -> int:
         return max(sum(self.likelihood.count(piece.targets) for piece in self.probe), 1)
 
-    def backward(self, piece: Minibatch) -> None:
-        """Set the gradients of the mean NLL. Each observation counts alike, whatever the size of its batch."""
+    def gradients(self, piece: Minibatch, batches: int) -> list[Tensor]:
+        """Of the mean NLL, from one of so many batches. Each observation counts alike, whatever its batch's size."""
         shares = ranks.size(self.ranks) if self._is_split else 1
-        loss = self.nll(piece.outputs, piece.targets).sum() * (self.examples.batches * shares / self.observations)
+        loss = self.nll(piece.outputs, piece.targets).sum() * (batches * shares / self.observations)
         if not loss.requires_grad:
             raise ValueError("the likelihood has no gradient by any parameter; is the output detached on its way?")
         tensors = list(self.sampled.values())
-        gradients = [each.to_dense() for each in torch.autograd.grad(loss, tensors, materialize_grads=True)]
+        return [each.to_dense() for each in torch.autograd.grad(loss, tensors, materialize_grads=True)]
+
+    def set_gradients(self, gradients: list[Tensor]) -> None:
+        """To their mean over the ranks."""
         if self.ranks.group is not None:
             flat = self.ranks.mean(torch.cat([each.flatten().to(self.device) for each in gradients]))
             parts = flat.split([each.numel() for each in gradients])
             gradients = [part.view(each.shape).to(each) for part, each in zip(parts, gradients, strict=True)]
-        for tensor, gradient in zip(tensors, gradients, strict=True):
-            tensor.grad = gradient.contiguous() if tensor.is_contiguous() else torch.empty_like(tensor).copy_(gradient)
+        for tensor, gradient in zip(self.sampled.values(), gradients, strict=True):
+            fits = tensor.is_contiguous() and gradient.dtype is tensor.dtype
+            tensor.grad = gradient.contiguous() if fits else torch.empty_like(tensor).copy_(gradient)
 
 
 def _is_blank_norm(module: nn.Module) -> bool:

@@ -1,6 +1,7 @@
 """The minibatches of a fit. Where every epoch has the same rows, what the frozen part makes of them is kept."""
 
 import contextlib
+import copy
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -51,7 +52,10 @@ class _AllRows(NamedTuple):
 
 
 class Examples:
-    """`run` gives the model's outputs, under `weights`. `batches` is the length of an epoch."""
+    """`run` gives the model's outputs, under `weights`. `batches` is the length of an epoch.
+
+    It `repeats` if each epoch has the same rows.
+    """
 
     def __init__(
         self, source: Source, survey: Census, likelihood: Likelihood, run: Callable[[Call], Any], weights: Values
@@ -64,12 +68,13 @@ class Examples:
             weights,
         )
         self.batches, self._batch_size = survey.batches, math.ceil(survey.rows / survey.batches)
+        self.repeats = source.repeats
         self._kept: list[Minibatch] = []
         self._table: _AllRows | None = None
 
     def keep(self, batches: Iterable[Batch]) -> None:
         """Those of one epoch, if they can stand for every epoch."""
-        if not self._source.repeats:
+        if not self.repeats:
             return
         first = next(self._source.epoch(0))
         has_frozen_part = self._is_worth_keeping(first)
@@ -144,6 +149,13 @@ class Examples:
     def _nll(self, piece: Minibatch) -> Tensor:
         noise = torch.ones((), device=piece.targets.device)
         return self._likelihood.nll(piece.outputs, piece.targets, noise).reshape(len(piece.targets), -1).sum(1)
+
+    def in_batches_of(self, size: int) -> "Examples":
+        """The same rows in smaller batches, if they are kept in one table."""
+        found = copy.copy(self)
+        if self._table is not None and size < self._batch_size:
+            found.batches, found._batch_size = math.ceil(self._survey.rows / size), size
+        return found
 
     def epoch(self, seed: int) -> Iterator[Minibatch]:
         if self._table is not None:

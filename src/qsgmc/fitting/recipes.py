@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 
 from ..priors import Normal, Prior
+from . import anchor
 from .energy import Energy
 from .layers import Layer, is_trained
 
@@ -24,24 +25,32 @@ _STEPS_FOR_A_DRAW = 20
 _MOST_CHAINS = 3
 # The spread of a tether's draws is calibrated afterwards, so they trade exactness for longer steps.
 _TETHERED_NOISE_SHARE = 0.6
+# With control variates the steps are long, and a tuned friction would let each swing keep its size for hundreds of
+# them. So each path redraws some of the momentum. That heat leaves room for more noise, too.
+_ANCHORED = {"refresh": 0.3, "noise_share": 0.5}
 
 
 class Recipe(NamedTuple):
-    """`steps` are those of a chain's first round of sampling. `width` is the tether's sd, over each layer's scale."""
+    """`steps` are those of a chain's first round of sampling. `width` is the tether's sd, over each layer's scale.
+
+    With `tries_anchor`, a chain first takes a short warm-up with control variates, and keeps them if they pay.
+    """
 
     kind: Literal["prior", "tether", "fresh"]
     chains: int
     warmup: int
     steps: int
     width: float = 0.0
+    tries_anchor: bool = False
 
     @property
     def total(self) -> int:
         return self.chains * (self.warmup + self.steps)
 
-    @property
-    def options(self) -> dict[str, Any]:
+    def options(self, is_anchored: bool) -> dict[str, Any]:
         """The sampler's, where they are not its defaults."""
+        if is_anchored:
+            return _ANCHORED
         return {"noise_share": _TETHERED_NOISE_SHARE} if self.kind == "tether" else {}
 
     def groups(self, energy: Energy, layers: list[Layer], prior: Prior | None, travelled: list[float]) -> list[Any]:
@@ -69,10 +78,16 @@ class Recipe(NamedTuple):
         return Normal("learned", 0.0 if layer.is_fresh else "start")
 
 
-def choose(energy: Energy, layers: list[Layer], has_prior: bool, draws: int, max_steps: int | None) -> Recipe:
+def plain_warmup(energy: Energy) -> int:
     batches = round(energy.mean(torch.tensor(float(energy.examples.batches), device="cpu")).item())
-    warmup = min(max(_WARMUP_EPOCHS * batches, _LEAST_WARMUP), _MOST_WARMUP)
-    if has_prior:
+    return min(max(_WARMUP_EPOCHS * batches, _LEAST_WARMUP), _MOST_WARMUP)
+
+
+def choose(energy: Energy, layers: list[Layer], has_prior: bool, draws: int, max_steps: int | None) -> Recipe:
+    warmup = plain_warmup(energy)
+    if has_prior and anchor.may_pay(energy):
+        choices = [Recipe("prior", 1, _LEAST_WARMUP, _first_round(draws, _LEAST_WARMUP), tries_anchor=True)]
+    elif has_prior:
         choices = [Recipe("prior", 1, warmup, _first_round(draws, warmup))]
     elif is_trained(energy, layers):
         choices = [Recipe("tether", 1, _TETHERED_WARMUP, _first_round(draws, _TETHERED_WARMUP), _width(energy, layers))]
