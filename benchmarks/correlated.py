@@ -1,5 +1,6 @@
 """The learned basis and the learned prior on posteriors with known answers, and the memory of a basis."""
 
+import itertools
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +13,7 @@ import qsgmc
 from qsgmc.priors import Normal
 from qsgmc.pruning.command import data
 
-from .exact import LearnedScale, LinearLayer, six_columns
+from .exact import LearnedScale, LinearLayer, six_columns, wide_scale
 from .harness import Bench, bars
 from .tasks import pixels
 
@@ -64,6 +65,21 @@ def learned_scale(bench: Bench) -> None:
     bench.table("A learned scale beside quadrature: variance over exact, and the worst mean in sds", rows)
 
 
+def wide_scales(bench: Bench) -> None:
+    images, rows = data.load(bench["dataset"], None)[0].images[:2000], []
+    inputs = {
+        "196, standardised": pixels(images, 14),
+        "784, standardised": pixels(images),
+        "784, from 0 to 1": images.flatten(1) / 255,
+    }
+    for (name, x), sd in bench.progress(itertools.product(inputs.items(), (2.0, 0.03)), "wide scales"):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            found = wide_scale(x, sd, steps=bench["scale_steps"])
+        shown = {f"step {step:,}": found[step - 1] for step in (1200, 1800, 3000) if step <= len(found)}
+        rows.append({"pixels": name, "true sd": sd, **shown, "warnings": len(caught)})
+    bench.table("The learned scale of a wide layer, over exact", rows)
+
+
 def memory(bench: Bench) -> None:
     rows = []
     for shape in bench.progress(bench["wide"], "memory"):
@@ -87,6 +103,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     bench = Bench("correlated", __doc__, argv)
     try:
         layers(bench)
+        wide_scales(bench)
     except FileNotFoundError as error:
         bench.fail(str(error))
     learned_scale(bench)

@@ -138,6 +138,30 @@ def six_columns(rows: int = 1024) -> Tensor:
     return torch.randn(rows, 1) + 0.05 * torch.randn(rows, 6)
 
 
+def wide_scale(x: Tensor, sd: float, outputs: int = 32, steps: int = 1800, **options: Any) -> list[float]:
+    """The rms of a layer's weights under `Normal("learned")` at each step, over exact. The true ones have this `sd`."""
+    y, layer = (
+        x @ (sd * torch.randn(x.shape[1], outputs)) + torch.randn(len(x), outputs),
+        nn.Linear(x.shape[1], outputs, False),
+    )
+    curvatures, eigenvectors = torch.linalg.eigh(x.double().T @ x.double())
+    pulls = (eigenvectors.T @ x.double().T @ y.double()).square().sum(1)
+    variances = torch.logspace(-6, 3, 4000, dtype=torch.float64)
+    precisions = curvatures + 1 / variances[:, None]
+    evidence = (pulls / precisions - outputs * (precisions * variances[:, None]).log()).sum(1) / 2
+    exact = (evidence - variances.log() - 0.01 / variances).softmax(0) @ variances.sqrt()
+
+    sampler = qsgmc.QSGNHT(layer.parameters(), 0.01, num_data=len(x), prior=Normal("learned"), warmup=1200, **options)
+    feed, found = batches("shuffled", len(x), 128, 1), []
+    for _ in range(steps):
+        (rows,) = next(feed)
+        sampler.zero_grad()
+        ((layer(x[rows]) - y[rows]).square().sum(1).mean() / 2).backward()
+        sampler.step()
+        found.append((layer.weight.detach().square().mean().sqrt() / exact).item())
+    return found
+
+
 class LearnedScale:
     """A regression with unit noise under `Normal("learned")`, solved by quadrature over the prior's variance."""
 

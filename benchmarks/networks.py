@@ -23,7 +23,7 @@ _CHOICES, _FOR_SAMPLERS = (*METHODS, "seeds"), ("lr", "warmup", "std")
 
 def make_task(spec: Settings, folder: Path, hold_out: bool = True) -> Task:
     if spec["model"] == "airfoil":
-        return tasks.airfoil(folder, hold_out)
+        return tasks.regression(folder, "airfoil", hold_out)
     if spec["model"] == "transformer":
         return tasks.characters(spec["size"])
     if spec["model"] == "convnet":

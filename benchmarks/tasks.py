@@ -99,16 +99,17 @@ def perceptron(widths: list[int]) -> nn.Module:
     return nn.Sequential(*layers[:-1])
 
 
-def airfoil(folder: Path, hold_out: bool) -> Task:
-    """As in scikit-learn-contrib/bde. Without `hold_out`, the validation rows are training rows too."""
+def regression(folder: Path, name: str, hold_out: bool) -> Task:
+    """A UCI set, as in scikit-learn-contrib/bde. Without `hold_out`, the validation rows are training rows too."""
     from sklearn.model_selection import train_test_split
 
-    train, test = train_test_split(np.loadtxt(folder / "uci" / "airfoil.data"), test_size=0.2, random_state=0)
+    train, test = train_test_split(np.loadtxt(folder / "uci" / f"{name}.data"), test_size=0.2, random_state=0)
     train, test = ((part - train.mean(0)) / train.std(0) for part in (train, test))
     rest, validation = train_test_split(train, test_size=0.15, random_state=0)
     parts = (torch.tensor(part, dtype=torch.float32) for part in (rest if hold_out else train, validation, test))
     splits = [(part[:, :-1].contiguous(), part[:, -1].contiguous()) for part in parts]
-    return Task(*splits, lambda: perceptron([5, 16, 16, 16, 16, 2]), gaussian_loss, gaussian_scores)
+    widths = [train.shape[1] - 1, 16, 16, 16, 16, 2]
+    return Task(*splits, lambda: perceptron(widths), gaussian_loss, gaussian_scores)
 
 
 def convnet() -> nn.Module:

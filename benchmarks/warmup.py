@@ -1,6 +1,7 @@
 """QSGNHT with a warm-up on posteriors with known answers, and how well `predict` judges such runs."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 from unittest import mock
@@ -12,7 +13,7 @@ import qsgmc
 from qsgmc.langevin import phases
 from qsgmc.priors import Normal
 
-from . import verdicts
+from . import ordinary, verdicts
 from .exact import Regression, batches, embedding, run, six_columns
 from .harness import Bench, bars
 
@@ -126,11 +127,30 @@ def judged(bench: Bench, network: verdicts.Known) -> None:
     bench.table("The warnings of predict", rows)
 
 
+def ordinary_inputs(bench: Bench) -> None:
+    rows = []
+    for name, case in bench.progress(ordinary.CASES.items(), "ordinary inputs"):
+        outcomes = []
+        for seed in bench["seeds"]:
+            torch.manual_seed(seed)
+            outcomes.append(case(**bench["ordinary"]))
+        counts = Counter((each.is_right, bool(each.said)) for each in outcomes)
+        kinds = {
+            "right": (True, False),
+            "right, warned": (True, True),
+            "wrong, warned": (False, True),
+            "wrong": (False, False),
+        }
+        rows.append({"input": name} | {kind: counts[key] for kind, key in kinds.items()})
+    bench.table("Runs on ordinary inputs, and whether anything warned", rows)
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     bench = Bench("warmup", __doc__, argv)
     regressions(bench)
     approximations(bench)
     judged(bench, small_network(bench))
+    ordinary_inputs(bench)
     bench.save_picture()
 
 
