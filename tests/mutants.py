@@ -14,8 +14,8 @@ RULE, COLLECTOR = "langevin/test_rule.py -k 'torch or float64'", "draws/test_col
 MUTANTS = {
     "warm-up: the noise counts for half": (
         "langevin/rule.py",
-        "found.changes / injected",
-        "found.changes / injected / 2",
+        "injected * settings.noise_weight",
+        "injected * settings.noise_weight / 2",
         "langevin/test_warmup.py -k share_of_the_heat",
     ),
     "warm-up: the drift ignores the learned step": (
@@ -314,7 +314,7 @@ MUTANTS = {
     ),
     "the descent's lr never grows": (
         "langevin/rule.py",
-        "move * exp(growth)",
+        "move * exp(at_least(growth - _IDLE_GROWTH, _NO_GROWTH))",
         "move",
         "langevin/test_warmup.py -k steady_gradient",
     ),
@@ -356,8 +356,8 @@ MUTANTS = {
     ),
     "fit: each example counts double": (
         "fitting/energy.py",
-        "(self.examples.batches * shares / self.observations)",
-        "(2 * self.examples.batches * shares / self.observations)",
+        "(batches * shares / self.observations)",
+        "(2 * batches * shares / self.observations)",
         "fitting/test_known_answers.py -k 'logistic and function'",
     ),
     "fit: ignored labels are counted": (
@@ -368,7 +368,7 @@ MUTANTS = {
     ),
     "fit: augmented rows are kept": (
         "fitting/examples.py",
-        "if not self._source.repeats:",
+        "if not self.repeats:",
         "if False:",
         "fitting/test_fit.py -k augmented",
     ),

@@ -8,6 +8,8 @@ from torch import nn
 import qsgmc
 from qsgmc import Samples, each_draw, predict_draws
 
+pytestmark = pytest.mark.filterwarnings("ignore:The sampler's gradients pass through dropout")
+
 
 def network():
     model = nn.Sequential(nn.Linear(3, 3), nn.BatchNorm1d(3), nn.Dropout(), nn.Linear(3, 3))

@@ -13,6 +13,7 @@ from qsgmc import SampleCollector, Samples, predict, predict_draws
 from qsgmc.draws.tape import ForwardTape
 
 
+@pytest.mark.filterwarnings("ignore:The sampler's gradients pass through dropout")
 def test_buffers_are_in_the_draws_and_predict_uses_them():
     model, inputs = nn.Sequential(nn.Linear(2, 3), nn.BatchNorm1d(3), nn.Dropout()), torch.randn(16, 2)
     sampler, outputs = qsgmc.QSGNHT(model.parameters(), num_data=16), []

@@ -85,7 +85,7 @@ def test_a_checkpoint_of_format_1_goes_on(tmp_path):
 @pytest.mark.parametrize("stop", [20, 200, 330])
 def test_it_goes_on_with_its_anchor(stop, tmp_path, monkeypatch):
     monkeypatch.setattr("qsgmc.fitting.checkpoint._SHARE", 1.0)
-    model, options = torch.nn.Linear(4, 3), {"prior": qsgmc.priors.Normal(), "seed": 1, "max_steps": 240}
+    model, options = torch.nn.Linear(4, 3), {"prior": Normal(), "seed": 1, "max_steps": 240}
     whole = brief_fit(model, blobs(900), counted := Counted(), **options).samples
     assert counted.steps > 400  # two gradients for most steps
     with pytest.raises(KeyboardInterrupt):

@@ -147,7 +147,7 @@ def test_classes_that_can_be_separated_need_a_prior(spread):
 
 def test_a_network_with_a_summed_cross_entropy():
     assert_names(
-        "Divide a summed loss", classifier(network(), "sum", spread=2.0, prior=Normal(), steps=100, warmup=50, thin=1)
+        "Divide a summed loss", classifier(network(), "sum", spread=2.0, prior=Normal(), steps=300, warmup=200, thin=1)
     )
 
 
@@ -159,13 +159,14 @@ def test_a_trained_model_that_gets_worse_is_told_of_fit():
 
 def test_a_scale_that_still_drifts_does_not_pass():
     def run(warmup):
-        x, truth = torch.zeros(4000, requires_grad=True), 0.2 * torch.randn(4000)
-        seen = truth + torch.randn(4000)
+        x, truth = torch.zeros(4000, requires_grad=True), 3 * torch.randn(4000)
+        seen = torch.arange(4000) < 40
         sampler = QSGNHT([x], 0.03, num_data=1, prior=Normal("learned"), warmup=warmup, directions=0)
         for _ in range(warmup + 600):
-            x.grad = x.detach() - seen
+            x.grad = 40 * (x.detach() - truth) * seen
             sampler.step()
+        return x.std().item()
 
     with pytest.warns(SamplerWarning, match="learned scale of parameter 0.*still drifting.*such as 2000"):
         run(200)
-    run(2000)
+    assert run(2000) == pytest.approx(3, rel=0.2)

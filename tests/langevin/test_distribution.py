@@ -138,6 +138,7 @@ def test_tensors_of_one_value_are_right_too():
     assert_matches(total, 1)
 
 
+@pytest.mark.filterwarnings("ignore:This posterior needs a prior")
 def test_bf16_weights_keep_small_moves(device):
     x = torch.full((4000,), 64.0, dtype=torch.bfloat16, device=device, requires_grad=True)
     x.grad = torch.zeros_like(x)

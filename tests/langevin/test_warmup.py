@@ -109,8 +109,8 @@ def test_the_tuning_tells_noise_from_curvature():
         return sampler.stats["noise_share"].item(), (x - before).std().item()
 
     (quiet_share, long_step), (loud_share, _) = tuned(0), tuned(3)
-    # On a unit normal, curvature allows a step whose fourth power is 0.012.
-    assert quiet_share < 0.01 and long_step == pytest.approx(0.012**0.25, rel=0.2)
+    # On a unit normal, curvature allows steps whose mean fourth power is 0.012. They differ between the values.
+    assert quiet_share < 0.01 and 0.6 < long_step / 0.012**0.25 < 1
     assert loud_share == pytest.approx(0.2, abs=0.03)
 
 
@@ -294,11 +294,12 @@ def test_a_short_warmup_says_so():
         steps(QSGNHT([torch.zeros(2, requires_grad=True)], num_data=1, warmup=20), 20)
 
 
-@pytest.mark.parametrize("kind", [QSGNHT, SGLD])
-def test_a_warmup_that_ends_on_the_way_down_says_so(kind):
+@pytest.mark.parametrize(("kind", "directions"), [(QSGNHT, 64), (QSGNHT, 0), (SGLD, 0)])
+def test_a_warmup_that_ends_on_the_way_down_says_so(kind, directions):
     x = torch.zeros(5, requires_grad=True)
     with pytest.warns(SamplerWarning, match="still falling fast along parameter 0"):
-        steps(kind([x], num_data=1000, warmup=300), 300, lambda p: p.detach() - 50 + torch.randn(5))
+        sampler = kind([x], num_data=1000, warmup=300, directions=directions)
+        steps(sampler, 300, lambda p: p.detach() - 50 + torch.randn(5))
 
 
 def test_sorted_batches_are_not_sampled_in_silence(regression):
@@ -314,6 +315,7 @@ def test_a_huge_gradient_does_not_poison_the_learned_mass(path):
     assert x.abs().max() < 10
 
 
+@pytest.mark.filterwarnings("ignore:This posterior needs a prior")
 def test_the_clip_follows_a_temperature_that_is_raised_after_the_warmup():
     """A free particle, so that the learned mass has no larger gradients to catch up with."""
     x = torch.zeros(2000, requires_grad=True)

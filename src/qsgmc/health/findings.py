@@ -189,4 +189,6 @@ def _too_peaked(group: Group, heat: float) -> Finding:
 def _is_falling(group: Group, numbers: Numbers, size: int) -> bool:
     if "momentum" not in group:  # at equilibrium, noise or curvature changes a gradient by much more than this
         return bool(((numbers.load > 0.1) & (numbers.heat < 0.02 * phases.aim(group) * numbers.load)).any())
-    return bool((numbers.work > 1 + 2 * warmup.odds(group) + 4 / math.sqrt(size)).any())
+    # The allowance has braked a long fall, and lowered its work.
+    most_work = (1 + 2 * warmup.odds(group) + 4 / math.sqrt(size)) * np.sqrt(numbers.allowance)
+    return bool((numbers.work > most_work).any())

@@ -46,9 +46,11 @@ def signed(size: Values, like: Tensor) -> Tensor:
 
 
 def where(condition: Values, first: Values, second: Values) -> Values:
-    """`condition` is one truth, or a tensor of them."""
+    """`condition` is one truth, or an array or a tensor of them."""
     if isinstance(condition, Tensor):
         return torch.where(condition, first, second)
+    if isinstance(condition, np.ndarray):
+        return np.where(condition, first, second)
     return first if condition else second
 
 

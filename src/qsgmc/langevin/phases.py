@@ -241,7 +241,7 @@ def _stands_still(group: Group, done: int) -> bool:
 
 def _squares_rate(group: Group) -> float:
     """Until the chain has settled."""
-    return min(max(_LEAST_SQUARES_RATE, _MEMORIES / descent_steps(group)), _MOST_SQUARES_RATE)
+    return min(max(_LEAST_SQUARES_RATE, _MEMORIES / max(descent_steps(group), 1)), _MOST_SQUARES_RATE)
 
 
 def aim(group: Group) -> float:

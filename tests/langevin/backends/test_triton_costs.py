@@ -12,7 +12,9 @@ from helpers import kernel_normals
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 from qsgmc import QSGNHT, SGLD
+from qsgmc.health import head
 from qsgmc.langevin.backends.triton_gpu import TritonBackend
+from qsgmc.langevin.rule import Settings
 from qsgmc.mass import LogNormal
 from qsgmc.priors import Lp, Normal
 
@@ -82,7 +84,7 @@ def test_a_step_is_one_small_copy_and_three_kernels_for_each_dtype(options):
     assert Counter(name for name, *_ in launches.kernels) == dict.fromkeys(("check", "step", "finish"), dtypes)
     # So there is no temporary, and nothing that could wait.
     assert [name for name, _ in launches.operations] == ["copy_"] * dtypes
-    assert all(size < 10_000 for _, size in launches.operations)
+    assert all(size <= 8 * len(Settings._fields) * 30 for _, size in launches.operations)
 
 
 def test_in_a_basis_the_kernel_still_moves_the_values_and_launches_do_not_grow_with_the_layers():
@@ -104,7 +106,7 @@ def test_no_option_compiles_anew_or_waits():
         with Launches().watching() as launches:
             sampler.step()
         seen.append(launches.kernels)
-        assert step < 10 or [name for name, _ in launches.operations] == ["copy_"]
+        assert step <= head.FIRST_STEPS or [name for name, _ in launches.operations] == ["copy_"]
     assert len(seen[0]) == 3 and all(kernels == seen[0] for kernels in seen)
 
 

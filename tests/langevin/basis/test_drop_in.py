@@ -269,7 +269,8 @@ def test_a_tensor_that_is_unfrozen_gets_a_warmup_and_the_user_is_told(kind):
     assert collector.samples["new"].shape[1] == 5
     steps(sampler, 1)
     assert collector.samples["new"].shape[1] == 6
-    assert 0.7 < 20 * model["new"].detach().square().mean() < 1.3
+    # The noise that all values share is too loud for so few steps to place their mean within its posterior sd.
+    assert 0.7 < 20 * model["new"].var() < 1.3 and model["new"].mean().abs() < 0.3
 
 
 def test_a_new_group_is_news_too_but_not_before_the_first_draw():

@@ -14,8 +14,8 @@ from .tables import CHUNK
 
 # What `results` gives in Triton's interpreter, where the tests hold the kernels to the CPU kernel's steps.
 _KNOWN = (
-    *(1.0, 0.9927975, 0.4237969, 1.028409, 1.0, 0.5284369, 0.782247, 0.5062136, 1.0),
-    *(1.0, -9.47614, 21.03602, 2667.874, -12.27233, 70.07546, -6.280128),
+    *(1.0, 0.9014213, 0.4237972, 1.028409, 1.0, 0.5284368, 0.7822467, 0.5062138, 1.0),
+    *(1.0, -9.504196, 21.03687, 2667.869, -12.27233, 160.1069, -6.281121),
     *(1.0, 2.985043, 7.728672),
 )
 
@@ -43,7 +43,8 @@ def results(kind: type[Backend], device: torch.device, dtype: torch.dtype) -> li
 
     size = CHUNK + 5
     full = plain_slot(0, size)._replace(centre=pattern(size, 3), mask=pattern(size, 7) != 0)
-    of_phases = {name: pattern(size, 1) for name in ("squares", "gradient_mean", "growth", "last_gradient")}
+    of_phases = {name: pattern(size, 1) for name in ("squares", "growth", "last_gradient")}
+    of_phases["gradient_mean"] = pattern(size, 11)
     slots = [full._replace(**of_phases), plain_slot(1, 3)]  # type: ignore[arg-type]
     rows = [Numbers(kinetic=1.0, heat=1.0, load=1.0, work=1.0, moving=s.weights.numel(), precision=0.8) for s in slots]
     numbers = torch.tensor(rows, dtype=torch.float64, device=device)
