@@ -66,12 +66,14 @@ class Causes:
         return list(self._check(groups, describe))
 
     def _check(self, groups: list[Group], describe: Describe) -> Iterator[Finding]:
-        sampling = [each for each in members_of(groups) if warmup.is_over(each.group)]
+        sampling = [each for each in members_of(groups) if not warmup.is_running(each.group)]
         if self._head is not None:
             yield from self._head.check(groups[-1]["num_data"])
             self._head = self._head if self._head.is_classifier and self._checks < _HEAD_CHECKS else None
+        self._drift = self._drift if sampling else Drift()
+        yield from self._drift.check(sampling, describe)
         if not any(group["temperature"] and warmup.is_over(group) for group in groups):
-            self._drift, self._sizes = Drift(), Sizes()
+            self._sizes = Sizes()
             return
         if self._collapse is not None:
             yield from self._collapse.check(sampling, describe)
@@ -80,5 +82,4 @@ class Causes:
             yield from self._secant.check() if self._secant is not None else ()
         if self._checks == _WATCHED_CHECKS:
             self._sizes, self._secant = Sizes(), None
-        yield from self._drift.check(sampling, describe)
         self._checks, self._collapse = self._checks + 1, None
