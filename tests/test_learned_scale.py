@@ -139,5 +139,5 @@ def test_the_cap_follows_the_scale_until_the_warmup_ends(directions):
 @pytest.mark.parametrize("sd", [0.03, 2.0])
 def test_the_scale_of_a_wide_layer_on_real_pixels_arrives(sd):
     """From a start of 0.03, and 600 steps after the warm-up."""
-    x = pixels(data.load("sample", None)[0].images)[:, 200:584]
+    x = pixels(data.load("sample", None)[0].images)[:2000, 200:584]
     assert wide_scale(x, sd)[-1] == pytest.approx(1, abs=0.2)

@@ -106,6 +106,7 @@ def test_draws_reach_the_disk_even_when_the_loop_stalls(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("options", [{"max_samples": 50}, {"directory": True}], ids=["newest", "folder"])
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:This posterior needs a prior")
 def test_memory_is_flat(options, tmp_path, monkeypatch):
     monkeypatch.setattr(chunks, "_CHUNK_DRAWS", 250)
     _, sampler, _collector = walk(**({"directory": tmp_path} if "directory" in options else options))

@@ -15,7 +15,7 @@ from .causes import Causes
 from .direction import DirectionSearch
 from .members import Finding
 from .probe import Probe, Reading
-from .readout import Readout
+from .readout import WORK_SCATTER, Readout
 
 # A sign that shows at this many checks in a row is not just the burn-in.
 _STRIKES = 3
@@ -190,5 +190,5 @@ def _is_falling(group: Group, numbers: Numbers, size: int) -> bool:
     if "momentum" not in group:  # at equilibrium, noise or curvature changes a gradient by much more than this
         return bool(((numbers.load > 0.1) & (numbers.heat < 0.02 * phases.aim(group) * numbers.load)).any())
     # The allowance has braked a long fall, and lowered its work.
-    most_work = (1 + 2 * warmup.odds(group) + 4 / math.sqrt(size)) * np.sqrt(numbers.allowance)
+    most_work = (1 + 2 * warmup.odds(group) + WORK_SCATTER / math.sqrt(size)) * np.sqrt(numbers.allowance)
     return bool((numbers.work > most_work).any())

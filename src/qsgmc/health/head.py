@@ -15,6 +15,8 @@ from .members import Finding, Watched, first_chain
 FIRST_STEPS, LATER_STEPS = 10, 25
 # The Brier score must have grown by this factor, beyond two errors of its first estimate.
 _WORSE = 2.0
+# From an overfitted start, any posterior is worse. So this much, over the batch size, never counts.
+_SLIGHT = 1e-3
 # Its absolute values sum to at most 2. This leaves room for weighted classes.
 _MOST_OF_A_MEAN = 3.0
 
@@ -49,7 +51,7 @@ class Head:
         before, after = first.square().sum(1), now.square().sum(1)
         # On full batches a gradient is no measure of the errors.
         is_noise = first.diff(dim=0).square().sum(1).mean() > before.mean()
-        if is_noise and after.mean() > _WORSE * (before.mean() + 2 * before.std() / len(before) ** 0.5):
+        if is_noise and after.mean() > _SLIGHT + _WORSE * (before.mean() + 2 * before.std() / len(before) ** 0.5):
             message = (
                 f"The model fits its data worse than when this run began: its squared errors are about "
                 f"{after.mean() / before.mean():.0f} times as large. A prior that is wide, learned or centred on 0 "

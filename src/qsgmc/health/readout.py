@@ -14,6 +14,8 @@ from ..langevin.state import States, TensorState
 from ..langevin.table import Table
 
 _NO_STATE: TensorState = {}
+# How far the work may stray by chance, over the root of a tensor's size.
+WORK_SCATTER = 4.0
 
 
 def numbers_in(states: list[TensorState], chains: int) -> np.ndarray:
@@ -77,7 +79,7 @@ class Readout:
         if any(group["warmup"] for group in self._groups):
             # The work scatters in a small tensor, so it counts only where it is clearly the larger.
             sizes = np.array([max(parameter.numel(), 1) for parameter, _ in self.members])
-            measured = np.maximum(numbers.heat, numbers.work - (self._chains / sizes) ** 0.5)
+            measured = np.maximum(numbers.heat, numbers.work - WORK_SCATTER * (self._chains / sizes) ** 0.5)
             has_warmup = self._by_group(lambda group: group["warmup"]) > 0
             found = np.where(has_warmup, measured * self._by_group(_heat_at_present_lr), found)
         return np.maximum(found, 0)

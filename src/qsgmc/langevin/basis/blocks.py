@@ -20,7 +20,7 @@ from .matrices import Basis, Matrices, matrices_of, stacked
 from .sides import WHOLE_WITHIN
 
 # A group of vectors shares a whole basis if it has up to this many values for each of its `directions`.
-_VECTORS_WITHIN = 16
+_VECTORS_WITHIN = 8
 
 
 class Block(NamedTuple):
