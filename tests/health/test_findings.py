@@ -64,10 +64,15 @@ def test_reduce_lr_on_plateau_warns():
             schedule.step(x.detach().square().sum() / 2)
 
 
-@pytest.mark.parametrize("options", [{"lr": 0.05}, {"lr": 0.01, "warmup": 1000}], ids=["by hand", "warm-up"])
+@pytest.mark.parametrize(
+    "options", [{"lr": 0.05}, {"lr": 0.01, "warmup": 1000, "directions": 0}], ids=["by hand", "warm-up"]
+)
 @pytest.mark.slow
 def test_an_expert_that_few_examples_reach(options):
-    """10 of 1,000 examples, in batches of 10. Its values are 1,000 such experts, which meet the same batches."""
+    """10 of 1,000 examples, in batches of 10. Its values are 1,000 such experts, which meet the same batches.
+
+    A learned basis is biased on such a tensor, so the manual advises `directions=0` for it.
+    """
     expert, total = torch.zeros(1000, requires_grad=True), 0
     sampler = QSGNHT([expert], num_data=1000, prior=Normal(), **options)
     for step, hits in enumerate((torch.rand(5000, 10) < 0.01).sum(1).tolist()):

@@ -28,6 +28,8 @@ _FAR_ABOVE, _FAR_ABOVE_IN_A_BASIS = 8.0, 20.0
 _DECAYED, _STOPPED = 0.25, 1e-3
 # The share of its bound at which a thermostat counts as being there.
 _AT_BOUND = 0.98
+# Only work that has lasted drives the allowance so low, so it is no chance.
+_FULL_BRAKE = 0.02
 # The checks after which the probe runs, counted from the start of sampling. Later it runs after every 32nd.
 _FIRST_PROBES = (1, 4, 16)
 
@@ -189,6 +191,5 @@ def _too_peaked(group: Group, heat: float) -> Finding:
 def _is_falling(group: Group, numbers: Numbers, size: int) -> bool:
     if "momentum" not in group:  # at equilibrium, noise or curvature changes a gradient by much more than this
         return bool(((numbers.load > 0.1) & (numbers.heat < 0.02 * phases.aim(group) * numbers.load)).any())
-    # The allowance has braked a long fall, and lowered its work.
-    most_work = (1 + 2 * warmup.odds(group) + WORK_SCATTER / math.sqrt(size)) * np.sqrt(numbers.allowance)
-    return bool((numbers.work > most_work).any())
+    scatter = np.where(numbers.allowance < _FULL_BRAKE, 0, WORK_SCATTER / math.sqrt(size))
+    return bool((numbers.work > 1 + 2 * warmup.odds(group) + scatter).any())
