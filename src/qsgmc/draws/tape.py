@@ -2,9 +2,10 @@
 
 import contextlib
 import enum
+import functools
 import warnings
 import weakref
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -75,18 +76,25 @@ class ForwardTape:
 
     def replay(self, values: Mapping[str, Tensor], features: list[Tensor] | None = None) -> Any:
         """The model's output under these weights."""
+        slots = self.first_slots(values, features)
+        for _ in self.calls(slots):
+            pass
+        return tree_unflatten([_filled(slots, part) for part in self.outputs], self.structure)
+
+    def first_slots(self, values: Mapping[str, Tensor], features: list[Tensor] | None = None) -> dict[int, Tensor]:
         slots = {slot: values[name] for name, slot in self.weights.items()}
         slots.update(zip(self.feature_slots, self.features if features is None else features, strict=True))
+        return slots
 
-        def filled(part: Any) -> Any:
-            return slots[part.number] if isinstance(part, _Placeholder) else part
-
+    def calls(self, slots: dict[int, Tensor]) -> Iterator[tuple[Callable[..., Any], tuple[Any, ...], dict[str, Any]]]:
+        """Replays into `slots`. It gives each function with its arguments, and calls it when asked for the next."""
+        filled = functools.partial(_filled, slots)
         for step in self.steps:
-            result = step.function(*_mapped(filled, step.args), **_mapped(filled, step.kwargs))
-            slots.update(zip(step.results, _tensors_in(result), strict=True))
+            args, kwargs = _mapped(filled, step.args), _mapped(filled, step.kwargs)
+            yield step.function, args, kwargs
+            slots.update(zip(step.results, _tensors_in(step.function(*args, **kwargs)), strict=True))
             for slot in step.spent:
                 del slots[slot]
-        return tree_unflatten(list(map(filled, self.outputs)), self.structure)
 
     def replay_many(self, stacked: Values) -> Any:
         """With an axis of draws in each weight, and in each tensor of the output."""
@@ -107,6 +115,10 @@ class ForwardTape:
             _assert_alike(tree_map(lambda leaf: leaf[0], many), expected, slack=100)
             found = Trust.TOGETHER
         return found
+
+
+def _filled(slots: dict[int, Tensor], part: Any) -> Any:
+    return slots[part.number] if isinstance(part, _Placeholder) else part
 
 
 def _assert_alike(found: object, expected: object, slack: float = 4) -> None:
@@ -188,6 +200,7 @@ class _Listener(TorchFunctionMode):
     def _note(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any], result: object) -> None:
         name, tensors = getattr(function, "__name__", ""), _tensors_in(result)
         writes = name == "__setitem__" or name.startswith("__i") or (name.endswith("_") and not name.endswith("__"))
+        writes = writes or bool(kwargs.get("inplace"))
         if not tensors and name in _DESCRIBES:
             return
         if not writes and args and result is args[0]:  # such as dropout, or a cast to the same dtype
