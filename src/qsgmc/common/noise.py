@@ -1,6 +1,8 @@
 """Random numbers as pure functions of (seed, stream, step), so that there is no generator state to save."""
 
+import contextlib
 import hashlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ _STAGES = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
 _TWISTER = slice(3, 3 + 624)
 
 # The first word of a stream's name: what its numbers are for.
-MASS, STEP, PATH, BATCHES, DERIVED, BASIS = range(6)
+MASS, STEP, PATH, BATCHES, DERIVED, BASIS, STARTS = range(7)
 
 
 def mix(*words: Any) -> Any:
@@ -51,3 +53,15 @@ def generator(device: torch.device, stream: tuple[int, ...], step: int) -> torch
         state.numpy().view(np.uint64)[_TWISTER] = wide_key((*stream, step), 624)
         made.set_state(state)
     return made
+
+
+@contextlib.contextmanager
+def seeded(stream: tuple[int, ...], step: int) -> Iterator[None]:
+    """For a user's code, which draws from torch's own generators. They are left as they were."""
+    # A GPU that is not in use yet is not woken.
+    devices = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+    with torch.random.fork_rng(devices=devices, device_type="cuda"):
+        torch.default_generator.set_state(generator(torch.device("cpu"), stream, step).get_state())
+        for device in devices:
+            torch.cuda.default_generators[device].manual_seed(strided_seed((*stream, device), step))
+        yield

@@ -50,13 +50,10 @@ def checked(derived: Derived, values: Values) -> Values:
 
 
 def derive(derived: Derived, draws: Values, seed: int, device: torch.device) -> Values:
-    """Any random numbers that it draws on the CPU follow from `seed`."""
+    """Any random numbers that it draws follow from `seed`."""
 
     def values(rows: Values, start: int) -> Values:
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.set_state(
-                noise.generator(torch.device("cpu"), (seed, noise.DERIVED), start).get_state()
-            )
+        with noise.seeded((seed, noise.DERIVED), start):
             rows = {name: values.to(device) for name, values in rows.items()}
             return each_row(lambda row: checked(derived, row), rows, randomness="different")
 
