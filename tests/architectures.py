@@ -3,6 +3,14 @@
 import torch
 import torch.nn.functional as F
 from torch import nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.utils.flop_counter import FlopCounterMode
+
+
+def multiply_adds(model, inputs):
+    with sdpa_kernel(SDPBackend.MATH), FlopCounterMode(display=False) as counter:
+        model.eval()(**inputs)
+    return counter.get_total_flops() / 2
 
 
 def block(inputs, outputs, **options):
@@ -64,6 +72,12 @@ class OwnAttention(nn.Module):
         return x + self.down(F.silu(gate) * value)
 
 
+def upscaler():
+    """Each PReLU has one slope for all of its channels, or one for each."""
+    layers = nn.Conv2d(3, 16, 3, padding=1), nn.PReLU(), nn.Conv2d(16, 64, 3, padding=1), nn.PixelShuffle(2)
+    return nn.Sequential(*layers, nn.PReLU(16), nn.Conv2d(16, 12, 3, padding=1), nn.PixelShuffle(2))
+
+
 def encoder(batch_first):
     layer = nn.TransformerEncoderLayer(16, 4, 32, dropout=0, batch_first=batch_first, norm_first=batch_first)
     return nn.TransformerEncoder(layer, 2, enable_nested_tensor=False)
@@ -107,6 +121,7 @@ SIZES = {"hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 4, "i
 GPT = {"vocab_size": 20, "n_embd": 32, "n_layer": 2, "n_head": 4, "bos_token_id": 0, "eos_token_id": 0}
 SMALL = {
     "U-Net": (UNet, images(8)),
+    "upscaler": (upscaler, lambda batch: {"input": torch.randn(batch, 3, 4 + batch % 4, 5)}),
     "excited": (Excited, images(6)),
     "attention by split": (lambda: OwnAttention(True), lambda batch: {"x": torch.randn(batch, 7, 5)}),
     "attention by unbind": (lambda: OwnAttention(False), lambda batch: {"x": torch.randn(batch, 7, 5)}),

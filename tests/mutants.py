@@ -332,8 +332,8 @@ MUTANTS = {
     ),
     "pruning: channels are not weighed by their cost": (
         "pruning/slim.py",
-        " / self._budget.weights(self._alive)",
-        "",
+        "1e-300)) / prices",
+        "1e-300))",
         "pruning/test_slim.py -k like_units",
     ),
     "a Pyro site's Jacobians are averaged": (

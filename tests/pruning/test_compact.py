@@ -350,3 +350,35 @@ def test_a_compacted_model_can_be_compacted_further():
     assert shapes(first) == [(3, 1), (2, 10)]
     kill(first.get_submodule("3"), columns=[0, 1, 2])  # the rest of the first channel
     assert shapes(compacted(first, 1, 4, 4)) == [(2, 1), (2, 7)]
+
+
+def noisy(m, x):
+    return x + torch.randn_like(x) if m.training else x
+
+
+def attending(m, x):
+    heads = x.view(-1, 2, 3, 2)
+    mask = torch.tensor([True, True, False]).expand(3, 3)
+    return F.scaled_dot_product_attention(heads, heads, heads, mask, dropout_p=0.5 if m.training else 0).flatten(1)
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        lambda: Model(lambda m, x: F.dropout(x, 0.5, m.training)),
+        lambda: Model(lambda m, x: F.dropout1d(x[..., None], training=m.training)[..., 0]),
+        lambda: Model(noisy),
+        lambda: Model(attending),
+        lambda: Model(
+            lambda m, x: m.a(y := x.view(-1, 3, 4), y, y)[0].flatten(1),
+            a=nn.MultiheadAttention(4, 2, 0.5, batch_first=True),
+        ),
+    ],
+)
+def test_what_depends_on_the_mode_still_does(part):
+    model = trained(nn.Sequential(nn.Linear(3, 4), nn.Tanh(), nn.Linear(4, 12), part(), nn.Linear(12, 2)))
+    kill(model[2], columns=[1])
+    small, x = compacted(model, 3), torch.randn(1, 3).double().expand(4000, 3)
+    assert shapes(small)[0] == (3, 3)
+    torch.testing.assert_close(small.train()(x).std(0), model.train()(x).std(0), rtol=0.1, atol=0)
+    assert small.eval()(x).std(0).max() < 1e-12

@@ -4,11 +4,9 @@ import io
 import pytest
 import torch
 import torch.nn.functional as F
-from architectures import LARGE, SMALL, UNet, block, vision
+from architectures import LARGE, SMALL, UNet, block, multiply_adds, vision
 from helpers import FIXTURES, assert_same
 from torch import nn
-from torch.nn.attention import SDPBackend, sdpa_kernel
-from torch.utils.flop_counter import FlopCounterMode
 
 import qsgmc
 from qsgmc import SamplerWarning
@@ -23,12 +21,6 @@ MODELS = [*SMALL, *(pytest.param(name, marks=pytest.mark.slow) for name in LARGE
 def logits(model, inputs):
     out = model(**inputs)
     return getattr(out, "logits", out)
-
-
-def multiply_adds(model, inputs):
-    with sdpa_kernel(SDPBackend.MATH), FlopCounterMode(display=False) as counter:
-        logits(model.eval(), inputs)
-    return counter.get_total_flops() / 2
 
 
 def slimmed(name, cost, steps=6):

@@ -134,7 +134,7 @@ def test_a_state_that_does_not_fit_changes_nothing():
     other = [{**state["steerings"][0], "streaks": [torch.zeros(2, 2)] * 2}]
     for change, message in [
         ({"keep": 9}, "keep=9"),
-        ({"format": 3}, "upgrade"),
+        ({"format": 4}, "upgrade"),
         ({"steerings": other}, "another model"),
     ]:
         with pytest.raises(ValueError, match=message):
@@ -195,7 +195,7 @@ def test_samplers_that_cannot_sparsify():
 def test_keep_counts_the_weights_of_one_chain():
     def strengths(start, chains):
         weight = start.clone().requires_grad_()
-        sampler = qsgmc.SGLD([weight], 0.1, num_data=10, chains=chains)
+        sampler = qsgmc.SGLD([weight], 0.4, num_data=10, chains=chains)
         schedule, found = Sparsify(sampler, 40, keep=20), []
         for _ in range(30):
             weight.grad = weight.detach() - start

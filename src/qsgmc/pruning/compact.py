@@ -1,45 +1,76 @@
 """A pruned model as a smaller, plain one."""
 
-import functools
 import warnings
 from collections.abc import Iterator
 
 import numpy as np
 from torch import fx, nn
 
-from ..common.checks import some_of
-from ..draws.models import unwrap
+from ..common.checks import real, some_of
+from . import cutting
+from .budget import Budget
+from .channels.ledger import all_tensors
 from .channels.wiring import OUTPUTS, Wiring
 from .needs import folded, links, needed
 from .plain import plain_copy
+from .refit.examples import ExampleCalls
+from .refit.refitter import Refitter
 from .selections import select_inputs
 from .survey import Inputs, Survey, Unfollowable, surveying
+from .widths import WidthRules
 
-MOST_NOTES = 6
 
+def compact(
+    model: nn.Module, example_inputs: Inputs, *, cost: float | None = None, uniform: bool = False, multiple_of: int = 1
+) -> nn.Module:
+    """A new module, in eval mode, without the dead units, channels, heads and inputs of `model`, which is not changed.
 
-def compact(model: nn.Module, example_inputs: Inputs) -> nn.Module:
-    """A new module, in eval mode, with the outputs of `model` and without its dead units, channels, heads and inputs.
+    The result takes the same arguments, with any batch size, and loads without qsgmc. Without `cost` it has the same
+    outputs. What is dead but cannot be proved safe to cut stays, and a warning names it.
 
-    `example_inputs` is one batch: a tensor, a tuple of arguments, or a dict of them. The result takes the same
-    arguments, with any batch size, and loads without qsgmc. What is dead but cannot be proved safe to cut stays, and a
-    warning names it. `model` is not changed.
+    Args:
+        example_inputs: A DataLoader, or one batch: a tensor, a tuple of arguments, or a dict of them.
+        cost: Live channels and heads go too, until this share of the multiply-adds is left, and the rest is refitted
+            to the model's own activations. That needs many real inputs, but no labels.
+        uniform: Cut repeated blocks alike, and in a transformers model only so that its config can describe the result.
+        multiple_of: Each layer that can be cut gets a multiple of this width.
     """
+    cost = None if cost is None else real("cost", cost, above=0, at_most=1)
     with surveying():
+        plain = plain_copy(model)
+        examples = ExampleCalls(plain, example_inputs)
         try:
-            survey = Survey(model, example_inputs)
+            survey = Survey(plain, examples.first if cost is None else examples.small(plain))
         except Unfollowable as error:
-            small, notes = plain_copy(unwrap(model)), [f"the whole model, since {error}"]
+            if cost is not None:
+                raise
+            small, notes = plain_copy(model), [f"the whole model, since {error}"]
         else:
-            small = survey.cut(functools.partial(needed, survey.wiring))
-            if isinstance(small, fx.GraphModule):
-                select_inputs(small)
-            notes = list(dict.fromkeys(_left_over(survey.wiring)))
+            small, notes = _cut(survey, examples, cost, cutting.rules_for(survey, uniform, multiple_of))
     if notes:
-        warnings.warn(
-            f"compact could not prove every cut safe, and left: {some_of(notes, '; ', MOST_NOTES)}.", stacklevel=2
-        )
+        message = f"compact could not prove every cut safe, and left: {some_of(notes, '; ', cutting.MOST_NOTES)}."
+        warnings.warn(message, stacklevel=2)
     return small.eval()
+
+
+def _cut(survey: Survey, examples: ExampleCalls, cost: float | None, rules: WidthRules) -> tuple[nn.Module, list[str]]:
+    """The result, and what had to stay."""
+    wiring, tensors = survey.wiring, all_tensors(survey.model)
+    budget = Budget(wiring, rules) if cost is None else cutting.budget_for(survey, tensors, rules, cost)
+    if cost is not None:
+        cutting.cut_to(cutting.goal_for(cost), survey, budget, Refitter(survey, examples, tensors))
+    has_rules = rules.uniform or rules.multiple_of > 1
+
+    def choose(stays: np.ndarray) -> np.ndarray:
+        live = needed(wiring, stays)
+        return budget.widened(budget.units(live))[budget.unit_of] if has_rules else live
+
+    small = survey.cut(choose)
+    if isinstance(small, fx.GraphModule) and not has_rules:
+        select_inputs(small)
+    if cost is None:
+        return small, list(dict.fromkeys(_left_over(wiring)))
+    return small, [cutting.uncuttable(wiring)] * (budget.share(budget.units(choose(wiring.is_fixed()))) > cost)
 
 
 def _left_over(wiring: Wiring) -> Iterator[str]:

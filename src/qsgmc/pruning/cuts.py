@@ -15,7 +15,7 @@ from .plain import copy_of
 # What attention modules call the numbers that shrink with their heads.
 _BY_HEADS = (
     *("num_heads", "n_heads", "n_head", "nhead", "heads", "num_attention_heads", "num_key_value_heads"),
-    *("all_head_size", "split_size", "inner_dim"),
+    *("all_head_size", "split_size", "inner_dim", "attn_dim"),
 )
 
 
@@ -51,9 +51,9 @@ def _fold(model: nn.Module, tensors: dict[str, Tensor], product: Product, wiring
     inputs = folded(product, wiring) & torch.from_numpy(~wiring.is_fixed()[product.reads])
     if not inputs.any() or product.name in wiring.shared or product.name not in tensors:
         return False
-    weight, view, added = tensors[product.name], product.weights, offsets(product, inputs)
+    weight, added = tensors[product.name], offsets(product, inputs)
     # An input that others still need is then no longer read here.
-    own = weight.as_strided(view.shape, view.stride(), view.storage_offset())
+    own = product.within(weight)
     own.masked_fill_(inputs.view(product.blocks, 1, -1, 1).to(own.device), 0)
     if not added.any():
         return False

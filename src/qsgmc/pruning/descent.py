@@ -12,24 +12,36 @@ from ..common.group import Group
 from ..priors import Lp
 from .strength import StageShape, peak_lr, trapezoid
 
+# In a training, the sum of a stage's lr is at least this many times the mean size of a weight.
+_REBUILDING = 10.0
+
 
 class DescentSchedule(LRScheduler):
     """A subclass calls `_begin` first, and this class's `__init__` last."""
 
-    _shape = StageShape()
+    _shape, _kinds = StageShape(), "QSGNHT, SGNHT, SGHMC or SGLD"
+
+    def _takes(self, group: dict[str, object]) -> bool:
+        return "fused" in group and "prior" in group
 
     def _begin(self, name: str, optimizer: Optimizer, steps: int, p: float) -> None:
-        if not all("fused" in group and "prior" in group for group in getattr(optimizer, "param_groups", [{}])):
-            raise TypeError(f"{name} needs QSGNHT, SGNHT, SGHMC or SGLD, got {type(optimizer).__name__}")
+        if not isinstance(optimizer, Optimizer) or not all(map(self._takes, optimizer.param_groups)):
+            raise TypeError(f"{name} needs {self._kinds}, got {type(optimizer).__name__}")
         self.optimizer, self._steps, self._p = optimizer, integer("steps", steps, 1), Lp(0.0, p).p
         if not any(map(peak_lr, self._groups)):
             raise ValueError("the sampler's lr is 0, so no weight would move")
-        if any(group["warmed"] and group["temperature"] for group in self._groups):
+        if any(group.get("warmed") and group["temperature"] for group in self._groups):
             raise ValueError(f"this sampler's warm-up has tuned it for sampling; build a new one for {name}")
 
     @property
     def _groups(self) -> list[Group]:
         return cast(list[Group], self.optimizer.param_groups)
+
+    def _can_rebuild(self) -> bool:
+        """Whether the stage can move the weights far beyond their size, as a training can and a fine-tuning cannot."""
+        weights = [(p, group) for group in self._groups for p in group["params"] if p.requires_grad and p.ndim > 1]
+        travel = sum(weight.numel() * self._steps * float(peak_lr(group)) for weight, group in weights)
+        return travel >= _REBUILDING * sum(weight.detach().abs().float().sum().item() for weight, _ in weights)
 
     @property
     def _progress(self) -> float:

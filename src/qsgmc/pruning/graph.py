@@ -8,6 +8,8 @@ from typing import Any
 from torch import fx, nn
 
 from ..draws.feeds import Call
+from . import modes
+from .configs import is_host
 from .inlined import FORWARDS
 
 
@@ -25,7 +27,7 @@ class _CallTracer(fx.Tracer):
 
     def is_leaf_module(self, module: nn.Module, name: str) -> bool:
         is_torchs = type(module) not in self._forwards and super().is_leaf_module(module, name)
-        return module in self._opaque or has_hooks(module) or is_torchs
+        return module in self._opaque or has_hooks(module) or is_torchs or is_host(module)
 
     def call_module(self, module: nn.Module, forward: Callable[..., Any], *args: Any) -> object:  # type: ignore[override]
         known = len(self._opaque)
@@ -60,11 +62,33 @@ def trace(model: nn.Module, call: Call, inlines: bool) -> fx.GraphModule:
     while True:
         known = len(opaque)
         try:
-            traced = _CallTracer(call, opaque, inlines).trace(model)
+            training, _ = _traced(model, call, opaque, inlines, is_training=True)
+            graph, owners = _traced(model, call, opaque, inlines, is_training=False)
         except Exception:
             if len(opaque) == known:
                 raise
-        else:
-            graph = fx.Graph()  # a traced graph names its tracer, and a pickle would then need qsgmc
-            graph.output(graph.graph_copy(traced, {}))
-            return fx.GraphModule(model, graph).eval()
+            continue
+        dropouts, other = modes.differences(graph, training)
+        if other is None:
+            return modes.with_dropouts(fx.GraphModule(model, graph), dropouts).eval()
+        if not (owner := owners.get(other)) or model.get_submodule(owner) in opaque:
+            raise ValueError("its forward depends on its mode")
+        opaque.add(model.get_submodule(owner))
+
+
+def _traced(
+    model: nn.Module, call: Call, opaque: set[nn.Module], inlines: bool, is_training: bool
+) -> tuple[fx.Graph, dict[fx.Node, str]]:
+    """The graph in one mode, and the module in which each node was made."""
+    tracer, copies = _CallTracer(call, opaque, inlines), dict[fx.Node, fx.Node]()
+    before = {module: module.training for module in model.modules()}
+    try:
+        for module in before:
+            module.training = is_training
+        traced = tracer.trace(model)
+    finally:
+        for module, mode in before.items():
+            module.training = mode
+    graph = fx.Graph()  # a traced graph names its tracer, and a pickle would then need qsgmc
+    graph.output(graph.graph_copy(traced, copies))
+    return graph, {new: tracer.node_name_to_scope[old.name][0] for old, new in copies.items()}

@@ -44,7 +44,8 @@ def _attention(
     if key_padding_mask is not None:
         padding = _additive(key_padding_mask, query)[:, None, None]
         mask = padding if mask is None else mask + padding
-    return module.out_proj(F.scaled_dot_product_attention(*heads, attn_mask=mask).permute(back).flatten(2)), None  # type: ignore[misc]
+    mixed = F.scaled_dot_product_attention(*heads, attn_mask=mask, dropout_p=module.dropout * module.training)  # type: ignore[misc]
+    return module.out_proj(mixed.permute(back).flatten(2)), None
 
 
 def _encoder_layer(

@@ -3,9 +3,16 @@
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..common.checks import integer
+
+
+def input_axis(holders: list[nn.Module]) -> int | None:
+    """Of the weight that these modules hold, or None for a table. One with `nf` is Hugging Face's Conv1D."""
+    if all(isinstance(each, nn.Embedding | nn.EmbeddingBag) for each in holders):
+        return None
+    return 0 if any(getattr(each, "transposed", False) or hasattr(each, "nf") for each in holders) else 1
 
 
 class Pattern(NamedTuple):

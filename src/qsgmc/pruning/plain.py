@@ -10,6 +10,8 @@ from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 from torch.utils._pytree import tree_leaves
 
+from ..common.distributed import is_sharded
+from ..draws.models import unwrap
 from .prune import densify
 from .survivors import own_class
 
@@ -22,7 +24,11 @@ def copy_of(model: nn.Module) -> nn.Module:
 
 def plain_copy(model: nn.Module) -> nn.Module:
     """In eval mode, with each weight that torch computes from others replaced by its value."""
-    plain = densify(copy_of(model).eval())
+    if not isinstance(model, nn.Module) or isinstance(model, torch.jit.ScriptModule):
+        raise TypeError(f"the model must be a torch.nn.Module that is not scripted, got {type(model).__name__}")
+    if any(map(is_sharded, model.parameters())):
+        raise ValueError("the model's weights are sharded; load it whole first")
+    plain = densify(copy_of(unwrap(model)).eval())
     plain.zero_grad()
     for module in list(plain.modules()):
         for name in list(getattr(module, "parametrizations", ())):

@@ -13,7 +13,8 @@ from torch.nn.utils.weight_norm import WeightNorm
 from ..common.checks import integer, real
 from ..common.distributed import is_sharded
 from . import goals
-from .pattern import Pattern
+from .configs import hosts_in, lies_in
+from .pattern import Pattern, input_axis
 from .strength import THRESHOLD
 from .survivors import Use, find_uses, keep_only, restore
 
@@ -90,10 +91,8 @@ def _in_pattern(dense: dict[str, Tensor], weights: _Weights, pattern: Pattern) -
     """With zeros for the values that the pattern drops."""
     found = {}
     for key, uses in weights.items():
-        layers = [use.module for use in uses if not isinstance(use.module, nn.Embedding | nn.EmbeddingBag)]
-        # These hold their inputs first. One with `nf` is Hugging Face's Conv1D.
-        dim = 0 if any(getattr(layer, "transposed", False) or hasattr(layer, "nf") for layer in layers) else 1
-        if layers and pattern.fits(dense[key].shape, dim):
+        dim = input_axis([use.module for use in uses])
+        if dim is not None and pattern.fits(dense[key].shape, dim):
             found[key] = dense[key] * pattern.survivors(dense[key], dim)
     if not found:
         raise ValueError(f"pattern={tuple(pattern)} fits no layer, since none has a multiple of {pattern.among} inputs")
@@ -143,8 +142,9 @@ def prune(
     kept: dict[Tensor, int] = {uses[0].parameter: counts[key][0] for key, uses in weights.items()}
     goals.check(kept)
     goals.forget(list(kept))
+    hosts = tuple(hosts_in(model))
     for key, uses in weights.items():
-        keep_only(uses, masks[key])
+        keep_only(uses, masks[key], saves_dense=lies_in(key, hosts))
     return PruneReport(int(survives.sum()), len(sizes), counts)
 
 

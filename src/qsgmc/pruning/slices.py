@@ -26,6 +26,11 @@ class _Slices(NamedTuple):
         """As (block, unit, ...)."""
         return tensor.detach().unflatten(0, (self.blocks, -1)).movedim(self.axis + 1, 1)
 
+    def sums(self, tensor: Tensor) -> np.ndarray:
+        """One for each of `units`."""
+        view = self.view(tensor)[..., None]
+        return view.sum(tuple(range(2, view.ndim))).flatten().cpu().double().numpy()
+
 
 class UnitSlices:
     """A unit's size is measured on the weights that make or read it, and on the scales of its norm layers.
@@ -54,17 +59,25 @@ class UnitSlices:
         return {name: np.concatenate(parts) for name, parts in found.items()}
 
     def sizes(self, tensors: dict[str, Tensor]) -> np.ndarray:
-        """The root mean square of each unit's slices, each relative to its tensor's others. Waits for the device."""
-        telling = [each for each in self._all if each.tells]
-        views = [each.view(tensors[each.name])[..., None] for each in telling]
-        norms = [torch.linalg.vector_norm(v, dim=tuple(range(2, v.ndim)), dtype=working(v.dtype)) for v in views]
+        """The root mean square of each unit's slices, each relative to its tensor's others. It waits."""
         total, counts = np.zeros(self._count), np.zeros(self._count)
-        for each, norm in zip(telling, norms, strict=True):
-            squares = norm.flatten().cpu().double().square().numpy()
+        for each in (each for each in self._all if each.tells):
+            weights = tensors[each.name].detach()
+            squares = each.sums(weights.to(working(weights.dtype)).square())
             if squares.any():  # a layer that starts at 0 tells nothing yet
                 total += np.bincount(each.units, squares / squares.mean(), self._count)
                 counts += np.bincount(each.units, minlength=self._count)
         return np.sqrt(np.where(counts > 0, total / np.maximum(counts, 1), 1))
+
+    def effects(self, tensors: dict[str, Tensor]) -> np.ndarray | None:
+        """The squared slope of the last batch's loss along each unit's scale, or None without gradients. It waits."""
+        total, counts = np.zeros(self._count), np.zeros(self._count)
+        for each in (each for each in self._all if each.tells):
+            if (gradient := (weights := tensors[each.name]).grad) is not None:
+                slopes = each.sums(weights.detach().to(working(weights.dtype)) * gradient.to_dense())
+                total += np.bincount(each.units, slopes, self._count) ** 2
+                counts[each.units] += 1
+        return total / np.maximum(counts, 1) if total.any() and np.isfinite(total).all() else None
 
     def shrink(self, tensors: dict[str, Tensor], factors: np.ndarray) -> None:
         """Multiply each unit by its factor. What does not tell of its size is only set to 0 with it."""

@@ -1,25 +1,33 @@
 """The schedule of the first stage of pruning."""
 
+import functools
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.optimizer import StateDict
 
 from ..common.checks import integer, real, warn
-from ..common.distributed import local
+from ..common.distributed import is_sharded, local
 from ..priors import GroupLp, Lp, OnWeights
-from . import goals, void
+from . import goals, thinning, void
 from .descent import DescentSchedule
-from .pattern import Pattern
+from .pattern import Pattern, input_axis
+from .plain import plain_copy
+from .refit.examples import ExampleCalls
+from .start import FirstCut, moved_tensors
 from .strength import StrengthController, peak_lr, slice_dim, weights_of
+from .survey import Inputs, Survey, surveying
+from .survivors import find_uses
 
-# Format 2 adds `pattern`.
-_FORMAT = 2
-# The share of the stage by which a pattern is met. Until then, the weights that it would drop shrink as this power of
-# the time that is left, unless the loss makes them outgrow a neighbour.
-_PATTERN_ARRIVAL, _PATTERN_PACE = 0.6, 4.0
+# Format 2 adds `pattern`. In format 3 there may be a `keep` and no steering.
+_FORMAT = 3
+# The share of the stage by which a target is met without steering. Until then, the weights that it would drop shrink as
+# this power of the time that is left, unless the loss makes them outgrow others.
+_ARRIVAL, _PACE = 0.6, 4.0
 
 
 class Sparsify(DescentSchedule):
@@ -32,13 +40,20 @@ class Sparsify(DescentSchedule):
     Give `keep` or `strength`, or a `pattern` with or without one of them.
 
     Args:
-        keep: The strength is steered so that about this many weights end above `prune`'s default threshold.
+        keep: The strength is steered so that about this many weights end above `prune`'s default threshold. In a
+            fine-tuning, whose lr is too small to rebuild the weights, only those that are to go are shrunk.
         strength: The strength rises to this, and stays.
         pattern: As `(2, 4)`: of every 4 neighbouring inputs of a layer, all but 2 end at 0. The inputs lie along a
             weight's axis 1. A group's `pattern_dim` may name another axis, or be None to spare its weights.
+        model: It tells which weights are embeddings, and which hold their inputs first.
+        example_inputs: Real inputs of a trained `model`, best as a DataLoader. The first step then meets `keep` or the
+            pattern at once, and refits the survivors to the model's own activations.
     """
 
     _pattern: Pattern | None = None
+    _first_cut: FirstCut | None = None
+    _arrival = _ARRIVAL
+    _axes: Mapping[Tensor, int | None] = MappingProxyType({})
 
     def __init__(
         self,
@@ -49,6 +64,8 @@ class Sparsify(DescentSchedule):
         strength: float | None = None,
         p: float = 0.5,
         pattern: tuple[int, int] | None = None,
+        model: nn.Module | None = None,
+        example_inputs: Inputs | None = None,
     ) -> None:
         self._begin("Sparsify", optimizer, steps, p)
         if pattern is not None and keep is None and strength is None:
@@ -65,19 +82,48 @@ class Sparsify(DescentSchedule):
         if not peak_lr(weights[0][1]):
             raise ValueError("the sampler's lr is 0, so no weight would move")
         self._pattern = None if pattern is None else Pattern.of(pattern)
-        if self._pattern is not None and not self._patterned(self._pattern):
+        if model is not None:
+            found = [list(uses.values()) for uses in find_uses(model)]
+            self._axes = {uses[0].parameter: input_axis([use.module for use in uses]) for uses in found}
+        if self._pattern is not None and not self._patterned():
             raise ValueError(
                 f"pattern={pattern} fits no weight, since none has a multiple of {self._pattern.among} inputs"
             )
         total = sum(weight.numel() // (group["chains"] or 1) for weight, group in weights)
         self._keep = None if keep is None else integer("keep", keep, 1, total)
         self._strength = None if strength is None else real("strength", strength, at_least=0)
-        self._steerings = [
+        if example_inputs is not None:
+            self._prepare_cut(model, example_inputs)
+        self._steerings = self._new_steerings() if self._steers() else []
+        super().__init__(optimizer)
+        self._watch_first_step()
+
+    def _prepare_cut(self, model: nn.Module | None, example_inputs: Inputs) -> None:
+        if model is None or (self._keep is None and self._pattern is None) or not self._are_plain():
+            raise ValueError(
+                "example_inputs need model=, and keep or a pattern; and no chains, masks, shards or GroupLp"
+            )
+        with surveying():
+            examples = ExampleCalls(plain := plain_copy(model), example_inputs)
+            survey = Survey(plain, examples.small(plain))
+        self._first_cut, self._arrival = FirstCut(model, survey, examples, moved_tensors(model, self._groups)), 0.0
+
+    def _are_plain(self) -> bool:
+        """Whether the weights can be ranked by their sizes alone."""
+        return not any(
+            group["chains"] or group["mask"] is not None or is_sharded(weight) or slice_dim(group["prior"]) is not None
+            for weight, group in weights_of(self._groups)
+        )
+
+    def _steers(self) -> bool:
+        """A prior on all weights needs a loss that can build up again those that matter."""
+        return self._first_cut is None and (not self._are_plain() or self._can_rebuild())
+
+    def _new_steerings(self) -> list[tuple[slice, StrengthController]]:
+        return [
             (part, StrengthController(self._groups[part], self._steps, goal, self._p, self._shape))
             for part, goal in self._goals()
         ]
-        super().__init__(optimizer)
-        self._watch_first_step()
 
     def _watch_first_step(self) -> None:
         """Only there are the weights and their gradients sure to be at hand together."""
@@ -107,13 +153,13 @@ class Sparsify(DescentSchedule):
         if self._steerings:
             return self._steerings[0][1].strength
         ramp = self._shape.ramp
-        return cast(float, self._strength) * min(1.0, self._progress / ramp if ramp else 1.0)
+        return (self._strength or 0.0) * min(1.0, self._progress / ramp if ramp else 1.0)
 
     def step(self, epoch: int | None = None) -> None:
         super().step(epoch)
         done = self.last_epoch
-        if self._pattern is not None and 0 < done <= self._steps:
-            self._shrink_to(self._pattern, round(_PATTERN_ARRIVAL * self._steps) - done)
+        if 0 < done <= self._steps:
+            self._approach_target(done)
         for part, steering in self._steerings:
             if done == self._steps or (0 < done < self._steps and done % steering.every == 0):
                 moved = {parameter for parameter, state in self.optimizer.state.items() if state.get("started")}
@@ -126,23 +172,35 @@ class Sparsify(DescentSchedule):
                     _judge(steering.count(groups, moved, held=1), steering.keep)
         self._set_priors()
 
-    def _patterned(self, pattern: Pattern) -> list[tuple[Tensor, int]]:
+    def _patterned(self) -> dict[Tensor, int]:
         """The weights that get the pattern, each with the axis of its inputs."""
-        found = []
+        found = {}
         for weight, group in weights_of(self._groups):
-            dim, has_chains = cast(int | None, group.get("pattern_dim", 1)), bool(group["chains"])
-            if dim is not None and pattern.fits(
-                weight.shape[has_chains:], integer("pattern_dim", dim, 0, weight.ndim - 1)
-            ):
-                found.append((weight, dim + has_chains))
+            dim, has_chains = (
+                cast(int | None, group.get("pattern_dim", self._axes.get(weight, 1))),
+                bool(group["chains"]),
+            )
+            if self._pattern is None or dim is None:
+                continue
+            if self._pattern.fits(weight.shape[has_chains:], integer("pattern_dim", dim, 0, weight.ndim - 1)):
+                found[weight] = dim + has_chains
         return found
 
     @torch.no_grad()
-    def _shrink_to(self, pattern: Pattern, steps_left: int) -> None:
-        factor = max(1 - _PATTERN_PACE / steps_left, 0.0) if steps_left > 0 else 0.0
-        for weight, dim in self._patterned(pattern):
+    def _approach_target(self, done: int) -> None:
+        """That which no steered prior takes care of."""
+        weights, is_last = [weight for weight, _ in weights_of(self._groups)], done == self._steps
+        target = thinning.Target(weights, None if self._steerings else self._keep, self._pattern, self._patterned())
+        if self._first_cut is not None:
+            self._first_cut.make(functools.partial(thinning.cut_on_data, target, self._first_cut.moved))
+            self._first_cut = None
+        steps_left = round(self._arrival * self._steps) - done
+        factor = max(1 - _PACE / steps_left, 0.0) if steps_left > 0 else 0.0
+        for weight, survives in thinning.survivors(target, is_exact=is_last).items():
             values = local(weight)
-            values.copy_(values.where(pattern.survivors(values, dim), values * factor))
+            values.copy_(values.where(survives, values * factor))
+        if is_last and target.keep is not None:
+            goals.note(weights, target.keep, is_of_units=False)
 
     def _set_priors(self) -> None:
         strengths = [0.0 if self._steerings else self.strength] * len(self._groups)
@@ -164,8 +222,8 @@ class Sparsify(DescentSchedule):
 
     def state_dict(self) -> StateDict:
         """Tensors and plain data."""
-        state = self._state(1 if self._pattern is None else _FORMAT)
-        if self._pattern is None:
+        state = self._state(_FORMAT if self._keep and not self._steerings else 1 if self._pattern is None else 2)
+        if state["format"] == 1:
             del state["pattern"]
         return state | {"steerings": [steering.state_dict() for _, steering in self._steerings]}
 
@@ -173,12 +231,15 @@ class Sparsify(DescentSchedule):
         """Before or after the sampler's. A state with other settings is refused, with nothing changed."""
         self._check_state("Sparsify", state_dict, _FORMAT)
         saved = state_dict.get("steerings", ())
-        fits = (steering.fits(state) for (_, steering), state in zip(self._steerings, saved, strict=True))
-        if len(saved) != len(self._steerings) or not all(fits):
+        # The run goes on as it began, whatever size the weights have by now.
+        steerings = [] if state_dict["format"] == _FORMAT else self._new_steerings()
+        fits = (steering.fits(state) for (_, steering), state in zip(steerings, saved, strict=True))
+        if len(saved) != len(steerings) or not all(fits):
             raise ValueError("this Sparsify state is damaged, or is for another model")
-        for (_, steering), state in zip(self._steerings, saved, strict=True):
+        for (_, steering), state in zip(steerings, saved, strict=True):
             steering.load_state_dict(state)
         self._load_progress(state_dict)
+        self._steerings, self._first_cut = steerings, None if self.last_epoch else self._first_cut
         self._set_priors()
 
 

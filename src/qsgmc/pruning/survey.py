@@ -9,20 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor, fx, nn
 from torch.utils._pytree import tree_map_only
+from torch.utils.data import DataLoader
 
+from ..common import noise
 from ..common.checks import first_sentence
-from ..common.distributed import is_sharded
 from ..draws.feeds import Call
-from ..draws.models import unwrap
-from . import cuts, resizing
+from . import configs, cuts, resizing
 from .channels.ledger import varying_axes
 from .channels.watch import ChannelWatch, Fingerprint, tensors_in
 from .graph import trace
-from .plain import copy_of, plain_copy
+from .plain import copy_of
 from .selections import undo_selections
 
 T = TypeVar("T")
-Inputs = Tensor | Sequence[object] | Mapping[str, object]
+Inputs = Tensor | Sequence[object] | Mapping[str, object] | DataLoader
 # The reason for which a group stays if its cut fails the check.
 UNCUTTABLE = "code that names its size"
 
@@ -46,13 +46,9 @@ def surveying() -> Iterator[None]:
 class Survey:
     """Make and use it inside `surveying()`. Its `model` is a graph, or a plain copy where no true graph is found."""
 
-    def __init__(self, model: nn.Module, example_inputs: Inputs) -> None:
-        self._call = _as_call(example_inputs)
-        if not isinstance(model, nn.Module) or isinstance(model, torch.jit.ScriptModule):
-            raise TypeError(f"the model must be a torch.nn.Module that is not scripted, got {type(model).__name__}")
-        if any(map(is_sharded, model.parameters())):
-            raise ValueError("the model's weights are sharded; load it whole first")
-        plain = plain_copy(unwrap(model))
+    def __init__(self, plain: nn.Module, call: Call) -> None:
+        """It takes over `plain`, which is a `plain_copy`."""
+        self._call = call
         try:
             expected = self._outputs(plain)
         except Exception as error:  # a user's code raises whatever it likes
@@ -64,8 +60,13 @@ class Survey:
             self._analyse()
         except Exception as error:
             raise Unfollowable(f"the model's forward cannot be followed ({first_sentence(error)})") from error
+        self.knobs = tuple(configs.knobs_of(self.model))
+        tensors, hosts = dict(self.model.named_parameters()), tuple(configs.hosts_in(self.model))
+        for product in self.wiring.products:
+            if product.bias not in tensors and configs.lies_in(product.name, hosts):
+                product.bias = None  # `from_pretrained` would drop a new one
 
-    def _example(self) -> Call:
+    def example(self) -> Call:
         """A forward may change its inputs in place."""
         return tree_map_only(Tensor, torch.clone, self._call)
 
@@ -74,8 +75,8 @@ class Survey:
         return [*call.args, *(call.kwargs[name] for name in names)]
 
     def _outputs(self, model: nn.Module) -> list[Tensor]:
-        args, kwargs = self._example()
-        return _tensors(_seeded(0, lambda: model(*args, **kwargs)))
+        args, kwargs = self.example()
+        return output_tensors(_seeded(0, lambda: model(*args, **kwargs)))
 
     def _graph(self, plain: nn.Module, expected: list[Tensor]) -> fx.GraphModule | None:
         if hasattr(plain, "save_pretrained"):  # a Hugging Face model is of more use as itself
@@ -84,13 +85,13 @@ class Survey:
             with contextlib.suppress(Exception):
                 # Under another seed than the check's, which so finds a random tensor that was taken for a constant.
                 found = _seeded(1, lambda: trace(plain, self._call, inlines))  # noqa: B023
-                if _agree(self._outputs(found), expected, digits=0.6):
-                    undo_selections(found, self._in_order(found, self._example()))
+                if agree(self._outputs(found), expected, digits=0.6):
+                    undo_selections(found, self._in_order(found, self.example()))
                     return found
         return None
 
     def _analyse(self) -> None:
-        model, call = self.model, self._example()
+        model, call = self.model, self.example()
         given = tensors_in((call.args, [value for name, value in call.kwargs.items() if "mask" not in name]))
         watch = ChannelWatch(model, [tensor for tensor in given if tensor.is_floating_point()])
         resized: dict[str, list[Tensor]] = {}
@@ -112,7 +113,7 @@ class Survey:
                     return Run(model).run(*self._in_order(model, call))
                 return model(*call.args, **call.kwargs)
 
-        self.wiring, group_of = watch.close(_tensors(_seeded(0, run)))
+        self.wiring, group_of = watch.close(output_tensors(_seeded(0, run)))
         # By a node's name: the shape and the groups of each of its outputs.
         self._resized = {
             name: [(tensor.shape, group_of[watch.labelled(tensor).labels.numpy()]) for tensor in tensors]
@@ -122,13 +123,14 @@ class Survey:
     def _attempt(self, live: np.ndarray, expected: tuple[list[Tensor], list[object]]) -> nn.Module | None:
         with contextlib.suppress(Exception):  # a user's code raises whatever it likes
             small = cuts.cut(self.model, self.wiring, live)
+            configs.describe(small, self.model, self.knobs)
             if isinstance(small, fx.GraphModule):
                 wanted = {name: [_cut_shape(*each, live) for each in found] for name, found in self._resized.items()}
-                _seeded(0, lambda: resizing.Resizer(small, wanted).run(*self._in_order(small, self._example())))
+                _seeded(0, lambda: resizing.Resizer(small, wanted).run(*self._in_order(small, self.example())))
                 small.recompile()
             outputs, numbers = self._fingerprint(small)
             # An accelerator may multiply in TF32.
-            if numbers == expected[1] and _agree(outputs, expected[0], digits=0.55 if outputs[0].is_cpu else 1 / 3):
+            if numbers == expected[1] and agree(outputs, expected[0], digits=0.55 if outputs[0].is_cpu else 1 / 3):
                 return small
         return None
 
@@ -167,28 +169,28 @@ def _cut_shape(shape: torch.Size, groups: np.ndarray, live: np.ndarray) -> tuple
     )
 
 
-def _as_call(inputs: Inputs) -> Call:
+def as_call(inputs: object) -> Call:
     if not isinstance(inputs, Tensor | tuple | list | Mapping):
         raise TypeError(
-            f"example_inputs must be a tensor, a tuple of arguments or a dict of them, got {type(inputs).__name__}"
+            "example_inputs must be a tensor, a tuple of arguments, a dict of them or a DataLoader, "
+            f"got {type(inputs).__name__}"
         )
     return Call.of(tuple(inputs) if isinstance(inputs, list) else inputs)
 
 
 def _seeded(seed: int, work: Callable[[], T]) -> T:
     """A forward may draw random numbers. The user's own stream is left as it was."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
+    with noise.seeded((seed,), 0):
         return work()
 
 
-def _tensors(outputs: object) -> list[Tensor]:
+def output_tensors(outputs: object) -> list[Tensor]:
     if dataclasses.is_dataclass(outputs) and not isinstance(outputs, Mapping):
         outputs = [getattr(outputs, field.name) for field in dataclasses.fields(outputs)]
     return tensors_in(outputs)
 
 
-def _agree(found: list[Tensor], expected: list[Tensor], digits: float) -> bool:
+def agree(found: list[Tensor], expected: list[Tensor], digits: float) -> bool:
     """To this share of their dtype's digits, counted from the largest value."""
 
     def close(ours: Tensor, theirs: Tensor) -> bool:

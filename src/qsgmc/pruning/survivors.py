@@ -1,10 +1,45 @@
 """How a module holds a pruned weight: as a parametrization whose parameter is the vector of surviving values."""
 
-from typing import NamedTuple, cast
+import re
+from typing import Any, NamedTuple, SupportsIndex, cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
+
+
+def _refuse_write(*_: object) -> None:
+    raise RuntimeError(
+        "this weight is pruned, so a change to it would be lost, as when LoRA is merged; "
+        "call qsgmc.densify(model) first"
+    )
+
+
+class _ReadOnly(Tensor):
+    @classmethod
+    def __torch_function__(cls, function: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
+        if (
+            args
+            and isinstance(args[0], cls)
+            and re.fullmatch(r"[a-z]\w*_|__(iadd|isub|imul|setitem)__", function.__name__)
+        ):
+            _refuse_write()
+        with torch._C.DisableTorchFunctionSubclass():
+            return function(*args, **(kwargs or {}))
+
+
+class _Built(Tensor):
+    """A pruned weight as its layer sees it. It is built anew at each look, so a write to it would be lost."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+
+    data = property(lambda self: self.detach().as_subclass(_ReadOnly), _refuse_write)  # type: ignore[assignment]
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        return self.detach().__reduce_ex__(protocol)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Tensor:
+        return self.detach().clone()
 
 
 class _Survivors(nn.Module):
@@ -20,7 +55,10 @@ class _Survivors(nn.Module):
         self.register_buffer("positions", mask.reshape(-1).nonzero()[:, 0])
 
     def forward(self, values: Tensor) -> Tensor:
-        return values.new_zeros(self.shape.numel()).scatter_(0, self.positions, values).view(self.shape)
+        dense = values.new_zeros(self.shape.numel()).scatter_(0, self.positions, values).view(self.shape)
+        if not torch.compiler.is_compiling() and type(dense) is Tensor:
+            dense.__class__ = _Built
+        return dense
 
     def right_inverse(self, dense: Tensor) -> Tensor:
         return dense.reshape(-1)[self.positions]
@@ -66,8 +104,11 @@ def find_uses(model: nn.Module) -> list[dict[str, Use]]:
     return list(found.values())
 
 
-def keep_only(uses: list[Use], mask: Tensor) -> None:
-    """Make one parameter the vector of its values under `mask`, in all its uses."""
+def keep_only(uses: list[Use], mask: Tensor, saves_dense: bool = False) -> None:
+    """Make one parameter the vector of its values under `mask`, in all its uses.
+
+    With `saves_dense`, a state dict holds it as the plain class would, since `from_pretrained` skips unknown names.
+    """
     restore([use for use in uses if use.is_pruned])
     shared = uses[0].parameter
     for use in uses[1:]:  # torch reshapes the parameter in place, so each use needs its own for a moment
@@ -81,7 +122,30 @@ def keep_only(uses: list[Use], mask: Tensor) -> None:
         assert use.holder is not None
         use.holder.original = shared
         use.holder.register_load_state_dict_pre_hook(_fit_saved_survivors)
+        if saves_dense:
+            use.holder.register_state_dict_post_hook(_save_dense)
+        if _load_dense not in (hook.hook for hook in _load_hooks(use.module).values() if hasattr(hook, "hook")):
+            use.module.register_load_state_dict_pre_hook(_load_dense)
     shared.grad = None
+
+
+def _load_hooks(module: nn.Module) -> dict[int, Any]:
+    return vars(module)["_load_state_dict_pre_hooks"]
+
+
+def _save_dense(holder: parametrize.ParametrizationList, state_dict: dict[str, Tensor], prefix: str, _: object) -> None:
+    owner, _, name = prefix.rpartition("parametrizations.")
+    del state_dict[prefix + "original"], state_dict[prefix + "0.positions"]
+    state_dict[owner + name.rstrip(".")] = holder().detach()
+
+
+def _load_dense(module: nn.Module, state_dict: dict[str, Tensor], prefix: str, *_: object) -> None:
+    """The values of a plain weight that are not 0 become the survivors."""
+    for name in getattr(module, "parametrizations", ()):
+        dense = state_dict.get(prefix + name)
+        if Use(module, name).is_pruned and dense is not None and dense.shape == module.parametrizations[name][0].shape:
+            values, own = state_dict.pop(prefix + name).reshape(-1), f"{prefix}parametrizations.{name}."
+            state_dict[own + "0.positions"], state_dict[own + "original"] = values.nonzero()[:, 0], values[values != 0]
 
 
 def _table(module: nn.Module) -> dict[str, nn.Parameter | None]:
@@ -105,6 +169,9 @@ def restore(uses: list[Use]) -> None:
         setattr(use.module, use.name, shared)
         for name in sorted(parameters, key=lambda name: order.index(name) if name in order else len(order)):
             parameters[name] = parameters.pop(name)
+        for key, hook in list(_load_hooks(use.module).items()):
+            if getattr(hook, "hook", None) is _load_dense and not parametrize.is_parametrized(use.module):
+                del _load_hooks(use.module)[key]
     shared.grad = None
 
 

@@ -95,6 +95,9 @@ def _of_one_tensor(
             else:
                 ledger.mix(x.labels, [args[1] if len(args) > 1 else 0])
         return pieces
+    if name == "pixel_shuffle":  # each run of channels becomes one, whose pixels then differ
+        labels = ledger.mix(x.channels(ledger, -3)[0].view(-1, args[0] ** 2), [1]).expand(result.shape[-3], 1)
+        return [Labelled.along(result, -3, labels.flatten(), torch.zeros(1, dtype=torch.bool, device="cpu"))]
     if name in _SCANS:
         return [_mixed(ledger, x, [args[0]], result)]
     if name in _REDUCTIONS and args and args[0] not in (None, []) and not isinstance(args[0], bool):
@@ -157,13 +160,21 @@ def _elementwise(ledger: Ledger, name: str, operands: list[Any], out: Tensor) ->
     def spans_channels(values: Tensor) -> bool:
         return any(values.shape[axis] > 1 and values.stride(axis) for axis in axes)
 
+    # What is the same for each head, such as a rotary table or the gains of a norm, needs only whole heads.
+    given = [widened(each) for each in operands if isinstance(each, Tensor)]
+    for values in given + [each.values for each in activations if not each.labels.any()]:
+        spanned = [axis for axis in axes if values.shape[axis] > 1 and values.stride(axis)]
+        if 0 < len(spanned) < len(axes):
+            labels = ledger.mix(labels, spanned)
+            axes = varying_axes(labels)
+
     for each in activations:
         if each is not found and (spans_channels(each.values) or varying_axes(each.labels) or not axes):
             ledger.join(labels, each.labels)
         elif each is not found:  # one value for all channels, such as a mask
             ledger.hold(each.labels)
         is_constant, is_zero = is_constant & each.is_constant, is_zero | (name == "mul" and each.is_zero)
-    for parameter in (widened(each) for each in operands if isinstance(each, Tensor)):
+    for parameter in given:
         channel_axes = axes if len(axes) == 1 and spans_channels(parameter) else []
         for own in ledger.use(parameter, channel_axes, ledger.shifts if name == "add" else None):
             ledger.join(labels.flatten(), own)

@@ -45,6 +45,10 @@ class Product:
     def blocks(self) -> int:
         return len(self.weights)
 
+    def within(self, tensor: Tensor) -> Tensor:
+        """The same view of a copy of the whole weight."""
+        return tensor.detach().as_strided(self.weights.shape, self.weights.stride(), self.weights.storage_offset())
+
 
 class Toll(NamedTuple):
     """The multiply-adds for each of some channels, as in attention and in a depthwise convolution."""

@@ -48,6 +48,9 @@ class ConfiguredSparsify(Sparsify):
         keep = None if settings.strength is not None else config.prune.keep or 1
         super().__init__(optimizer, settings.batches, keep=keep, strength=settings.strength, p=settings.p)
 
+    def _steers(self) -> bool:
+        return True
+
     def _goals(self) -> list[tuple[slice, int]]:
         if not (self._units and super()._goals()):
             return super()._goals()

@@ -1,0 +1,68 @@
+"""The example inputs, as calls of the model."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator, Mapping
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
+from torch.utils.data import DataLoader
+
+from ...draws import feeds
+from ...draws.feeds import Call
+from ..channels.watch import tensors_in
+from ..survey import Inputs, agree, as_call, output_tensors
+
+# A larger batch is run in parts, since a backward pass keeps all of its activations. A survey needs fewer rows still.
+_MOST_ROWS, _SURVEYED_ROWS = 32, 2
+
+
+class ExampleCalls:
+    """Of one batch, or of a DataLoader, whose labels are left out."""
+
+    def __init__(self, model: nn.Module, inputs: Inputs) -> None:
+        batches = feeds.batches(inputs, next((tensor.device for tensor in model.parameters()), None))
+        calls = map(as_call, map(_unlabelled, batches) if isinstance(inputs, DataLoader) else batches)
+        self.first = next(calls)
+        self._calls = itertools.chain([self.first], calls)
+
+    def parts(self, model: nn.Module) -> Iterator[Call]:
+        """They can be read only once."""
+        splits = _has_free_rows(model, self.first)
+        for call in self._calls:
+            rows = rows_of(call) if splits else 0
+            yield from (_rows(call, start, _MOST_ROWS) for start in range(0, rows, _MOST_ROWS)) if rows else [call]
+
+    def small(self, model: nn.Module) -> Call:
+        """It gives each layer the same share of the multiply-adds as `first`."""
+        return _rows(self.first, 0, _SURVEYED_ROWS) if _has_free_rows(model, self.first) else self.first
+
+
+def _unlabelled(batch: object) -> object:
+    return {key: value for key, value in batch.items() if key != "labels"} if isinstance(batch, Mapping) else batch
+
+
+def rows_of(call: Call) -> int:
+    """The length that all of its tensors share, or 0."""
+    lengths = {len(tensor) if tensor.ndim else 0 for tensor in tensors_in(tuple(call))}
+    return lengths.pop() if len(lengths) == 1 else 0
+
+
+def _rows(call: Call, start: int, count: int) -> Call:
+    return tree_map_only(Tensor, lambda tensor: tensor[start : start + count], call)
+
+
+def run(model: nn.Module, call: Call) -> object:
+    """A forward may change its inputs in place."""
+    args, kwargs = tree_map_only(Tensor, torch.clone, call)
+    return model(*args, **kwargs)
+
+
+def _has_free_rows(model: nn.Module, call: Call) -> bool:
+    """Whether the first axis counts examples, and not tokens or the nodes of a graph. `model` is in eval mode."""
+    if rows_of(call) > _SURVEYED_ROWS:
+        with contextlib.suppress(Exception):  # a user's code raises whatever it likes
+            few, more = (output_tensors(run(model, _rows(call, 0, _SURVEYED_ROWS + extra))) for extra in (0, 1))
+            return agree(few, [out[:_SURVEYED_ROWS] for out in more], digits=0.5)
+    return False
