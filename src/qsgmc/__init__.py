@@ -15,6 +15,7 @@ from .fitting.fit import fit
 from .fitting.likelihoods import Prediction
 from .fitting.posterior import Posterior
 from .inference.sample import sample
+from .inference.smc.run import sample_smc
 from .pruning.compact import compact
 from .pruning.prune import densify, prune
 from .samplers.paper import PaperQSGNHT
@@ -47,6 +48,7 @@ __all__ = [
     "priors",
     "prune",
     "sample",
+    "sample_smc",
     "schedules",
 ]
 

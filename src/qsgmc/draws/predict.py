@@ -1,5 +1,6 @@
 """A model's outputs under every draw, and their mean and spread."""
 
+import functools
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from tqdm.auto import tqdm
 from . import feeds
 from .module_runner import ModuleRunner
 from .moments import Moments
+from .pyro_modules import conditioned, has_pyro_weights
 from .runner import FunctionRunner, Runner, unchanged
 from .samples import DrawBlock, each_block, size_of, with_draws
 from .tape import Values
@@ -43,6 +45,8 @@ class _Job:
         update_bn: object,
     ) -> None:
         self.samples, self._inputs, self._transform = with_draws(samples), inputs, transform
+        if isinstance(model, nn.Module) and update_bn is None and has_pyro_weights(model):
+            model = functools.partial(conditioned, model)
         if isinstance(model, nn.Module):
             self._runner: Runner = (runner := ModuleRunner(model, update_bn))
             self._names = runner.names_among(self.samples)

@@ -1,6 +1,7 @@
 """From free numbers to one constrained variable."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -22,6 +23,12 @@ class _Triangle(Transform):
     @staticmethod
     def _size(x: Tensor) -> int:
         return math.isqrt(2 * x.shape[-1])
+
+    def forward_shape(self, shape: Sequence[int]) -> tuple[int, ...]:
+        return *shape[:-1], *[math.isqrt(2 * shape[-1])] * 2
+
+    def inverse_shape(self, shape: Sequence[int]) -> tuple[int, ...]:
+        return *shape[:-2], shape[-1] * (shape[-1] + 1) // 2
 
     def _call(self, x: Tensor) -> Tensor:
         """The first values are the logarithms of the diagonal."""
@@ -52,8 +59,11 @@ def bijection(name: str, given: Constraint | Transform) -> Transform:
     if not isinstance(given, Constraint):
         raise TypeError(f"constraints[{name!r}] must be a constraint or a Transform of torch's, got {given!r}")
     base = given
-    while isinstance(base, constraints.independent):
-        base = base.base_constraint
+    while hasattr(base, "base_constraint"):  # independent values, or the components of a mixture
+        is_mixture, base = not isinstance(base, constraints.independent), base.base_constraint
+        if is_mixture and any(getattr(bound, "ndim", 0) for bound in vars(base).values()):
+            raise ValueError(f"the components of the mixture for {name!r} must have no bounds of their own")
+        given = base if is_mixture else given
     if base in (constraints.positive_definite, constraints.positive_semidefinite, constraints.lower_cholesky):
         return _Triangle(squared=base is not constraints.lower_cholesky)
     try:

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from itertools import chain
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -37,16 +38,16 @@ class Eager:
     def __init__(self, density: LogDensity) -> None:
         self.density = density
 
-    def _evaluate(self, position: Tensor, centres: Tensor) -> Sequence[Tensor]:
+    def evaluate(self, position: Tensor, centres: Tensor) -> Sequence[Tensor]:
         return self.density(position, centres)
 
     def _evaluate_some(self, position: Tensor, wanted: Tensor) -> Sequence[Tensor]:
         centres = self.density.centres_of(len(position))
         if wanted.all():
-            return self._evaluate(position, centres)
+            return self.evaluate(position, centres)
         energy, gradient = position.new_zeros(len(position)), torch.zeros_like(position)
         if len(chains := wanted.nonzero()[:, 0]):
-            energy[chains], gradient[chains] = self._evaluate(position[chains], centres[chains])
+            energy[chains], gradient[chains] = self.evaluate(position[chains], centres[chains])
         return energy, gradient
 
     def most_paths(self, steps: int, masses: Metric) -> int:
@@ -74,12 +75,12 @@ class Traced(Eager):
         self._recent: dict[str, Outcome] = {}
         # It was traced at the start, where a value that was taken for a constant would still be right.
         position, centres = start.position[:1] + nearby(start.position[:1]), density.centres[:1]
-        (energy, gradient), known = self._evaluate(position, centres), density(position, centres)
+        (energy, gradient), known = self.evaluate(position, centres), density(position, centres)
         is_near = (gradient - known[1]).norm() <= 0.1 * known[1].norm() + 1
         if not density.agrees(energy, known[0]) or (energy.isfinite() and known[1].isfinite().all() and not is_near):
             raise Disagreement
 
-    def _evaluate(self, position: Tensor, centres: Tensor) -> Sequence[Tensor]:
+    def evaluate(self, position: Tensor, centres: Tensor) -> Sequence[Tensor]:
         try:
             return self._energy(position, centres, in_parallel=self._times.is_worth_threads(1))
         except Exception:  # from an operation that is left to torch, on a chain astray
@@ -153,6 +154,12 @@ def _traced(density: LogDensity, start: Place, most_chains: int, always: bool) -
     if times.culprits:
         _say(f"runs several times as slowly as it could, since its trace leaves {', '.join(times.culprits)} to torch")
     return engine
+
+
+def check_compile(compile: object) -> bool | Literal["auto"]:
+    if not isinstance(compile, bool) and compile != "auto":
+        raise ValueError(f'compile must be "auto", True or False, got {compile!r}')
+    return compile if isinstance(compile, bool) else "auto"
 
 
 def choose(density: LogDensity, start: Place, most_chains: int, compile: bool | str) -> Eager:

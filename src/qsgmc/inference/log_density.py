@@ -21,15 +21,8 @@ class LogDensity:
     """`centres` has a row for each chain: the starts of the variables whose prior is centred on them."""
 
     def __init__(self, log_prob: Callable[[Values], Tensor], space: Space, starts: list[Values]) -> None:
-        self.log_prob, self.space, self._centred = log_prob, space, {}
-        parts = [space.start[:, :0]]
-        for variable in space.variables:
-            if needs_start(variable.prior):
-                first = sum(part.shape[1] for part in parts)
-                parts.append(exact(torch.stack([start[variable.name].flatten() for start in starts])))
-                self._centred[variable.name] = slice(first, first + variable.start.numel())
-        self.centres = torch.cat(parts, 1)
-
+        self.log_prob, self.space, self._centred = log_prob, space, dict[str, slice]()
+        self.centres = self._first_centres(starts)
         found = log_prob(dict(starts[0]))
         if not isinstance(found, Tensor) or found.numel() != 1:
             got = f"shape {tuple(found.shape)}" if isinstance(found, Tensor) else repr(found)
@@ -38,6 +31,18 @@ class LogDensity:
         self.catches = what_it_catches(lambda: log_prob(dict(starts[0])))
         # Why the chains must be evaluated one after another, if they must.
         self.obstacle = self._obstacle_to_vmap()
+
+    def _first_centres(self, starts: list[Values]) -> Tensor:
+        parts = [self.space.start[:, :0]]
+        for variable in self.space.variables:
+            if needs_start(variable.prior):
+                first = sum(part.shape[1] for part in parts)
+                parts.append(exact(torch.stack([start[variable.name].flatten() for start in starts])))
+                self._centred[variable.name] = slice(first, first + variable.start.numel())
+        return torch.cat(parts, 1)
+
+    def _log_prob(self, values: Values, centres: Tensor) -> Tensor:
+        return self.log_prob(values)
 
     def _obstacle_to_vmap(self) -> str | None:
         if self.catches is not Catches.NOTHING:
@@ -83,7 +88,7 @@ class LogDensity:
                 if variable.prior is not None:
                     terms.append(-centred(variable.prior, self._centre(variable, centres)).energy(value).sum())
             values[variable.name] = value
-        total = torch.as_tensor(self.log_prob(values)).reshape(()).to(weights)
+        total = torch.as_tensor(self._log_prob(values, centres)).reshape(()).to(weights)
         for term in terms:
             total = total + term.to(weights)
         return total if inside is None else total.where(inside.to(weights.device), -math.inf)

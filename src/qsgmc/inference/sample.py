@@ -70,8 +70,7 @@ def sample(
     draws, warmup, chains = integer("draws", draws, 1), integer("warmup", warmup), integer("chains", chains, 1)
     mass, target = check_mass(mass), real("target_accept", target_accept, above=0, below=1)
     seed = None if seed is None else check_seed(seed)
-    if not isinstance(compile, bool) and compile != "auto":
-        raise ValueError(f'compile must be "auto", True or False, got {compile!r}')
+    compile = engines.check_compile(compile)
     if resume is not None:
         if not isinstance(resume, Samples):
             raise TypeError(f"resume must be a result of sample(), or Samples.load of one, got {resume!r}")

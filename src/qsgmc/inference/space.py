@@ -65,6 +65,11 @@ class Space:
         parts = [torch.stack([v.free_behind(value) for value in draws[v.name][:, draw]]) for v in self.variables]
         return self.spikes.position(exact(torch.cat(parts, 1)))
 
+    def positions_of(self, rows: Values) -> Tensor:
+        """From values with a first axis of chains, which lie in their constraints or on the edges."""
+        parts = [rows[v.name] if v.transform is None else v.transform.inv(rows[v.name]) for v in self.variables]
+        return self.spikes.position(torch.cat([exact(part).reshape(len(part), -1) for part in parts], 1))
+
     def values(self, weights: Tensor) -> Values:
         """Of one chain."""
         return {

@@ -31,13 +31,18 @@ def _precision(log_prob: Callable[[Values], object], start: Mapping[str, object]
         return default
     if any(value.dtype is torch.float64 for value in _tensors(start, default).values()):
         return torch.float64
-    for dtype in (default, torch.float64):
+    return torch.float64 if works_in_float64(lambda dtype: log_prob(_tensors(start, dtype))) else default
+
+
+def works_in_float64(run: Callable[[torch.dtype], object]) -> bool:
+    """`run` calls a model on values of a dtype."""
+    for dtype in (torch.get_default_dtype(), torch.float64):
         try:
-            found = log_prob(_tensors(start, dtype))
+            found = run(dtype)
         except Exception:  # a product of unlike dtypes; any other fault comes back later
             continue
-        return torch.float64 if getattr(found, "dtype", None) is torch.float64 else dtype
-    return default
+        return torch.float64 in (getattr(found, "dtype", None), dtype)
+    return False
 
 
 def read(init: object, chains: int, log_prob: Callable[[Values], object]) -> list[Values]:

@@ -63,7 +63,7 @@ def _on_draws(samples: Samples, space: Space, capped: bool) -> Iterator[str]:
         yield (
             f"The chains disagree about {names} (R-hat up to {max(r_hats.values()):.3f}, where {MOST_R_HAT} is "
             "allowed). Run them for longer, with resume=. If each chain keeps to a mode of its own, the draws do not "
-            "show how much weight each mode has."
+            "show how much weight each mode has; qsgmc.sample_smc weighs them."
         )
     elif names := [name for name, size in sizes.items() if size < LEAST_ESS]:
         yield (
