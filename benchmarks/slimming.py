@@ -1,4 +1,4 @@
-"""`Slim` and 2:4 on Fashion-MNIST, beside Torch-Pruning, narrow networks from scratch, and magnitude pruning."""
+"""`Slim` and 2:4 on Fashion-MNIST, beside Torch-Pruning and magnitude pruning."""
 
 import copy
 import functools
@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.utils.data import DataLoader
 from torch.utils.flop_counter import FlopCounterMode
 
 import qsgmc
@@ -31,12 +32,14 @@ def multiply_adds(model: nn.Module) -> float:
     return counter.get_total_flops() / 2
 
 
-def largest_within(make: Callable[[float], nn.Module], limit: float) -> nn.Module:
+def largest_within(
+    make: Callable[[float], nn.Module], limit: float, count: Callable[[nn.Module], float] = multiply_adds
+) -> nn.Module:
     """Of the networks that `make` gives for shares of the width."""
     low, high = 0.02, 1.0
     for _ in range(8):
         middle = (low + high) / 2
-        low, high = (middle, high) if multiply_adds(make(middle)) <= limit else (low, middle)
+        low, high = (middle, high) if count(make(middle)) <= limit else (low, middle)
     return make(low)
 
 
@@ -49,7 +52,7 @@ class Trial:
 
     def train(self, model: nn.Module, optimizer: Any, schedule: Any, steps: int, seed: int = 1) -> nn.Module:
         (x, y), generator = self.splits["train"], torch.Generator().manual_seed(2 * self.seed + seed)
-        model.train().to(memory_format=torch.channels_last)  # a CPU is faster in it
+        model.train()
         for rows in torch.randint(len(x), (steps, self.bench["batch_size"]), generator=generator):
             optimizer.zero_grad()
             F.cross_entropy(model(x[rows]), y[rows]).backward()
@@ -75,9 +78,10 @@ class Trial:
         model.load_state_dict(torch.load(path, weights_only=True))
         return model.eval()
 
-    def slim(self, cost: float, setting: Setting) -> nn.Module:
+    def slim(self, cost: float, setting: Setting, refits: bool = True) -> nn.Module:
         sampler = self.sampler(model := self.dense(), setting["lr"])
-        schedule = qsgmc.schedules.Slim(sampler, self.steps, model, EXAMPLE, cost=cost)
+        examples = DataLoader(self.splits["train"][0][: self.bench["unlabelled"]], 32) if refits else EXAMPLE
+        schedule = qsgmc.schedules.Slim(sampler, self.steps, model, examples, cost=cost)
         return qsgmc.compact(self.train(model, sampler, schedule, self.steps), EXAMPLE)
 
     def torch_pruning(self, cost: float, setting: Setting) -> nn.Module:
@@ -85,13 +89,11 @@ class Trial:
         cut = functools.partial(_torch_pruned, dense, setting["global"])
         return self.adamw(largest_within(cut, cost * multiply_adds(dense)), setting["lr"], self.steps)
 
-    def scratch(self, cost: float, setting: Setting) -> nn.Module:
-        limit = cost * multiply_adds(self.dense())
-        return self.adamw(largest_within(NETWORKS[self.network], limit), setting["lr"], self.steps)
-
     def pattern(self, _: float, setting: Setting) -> nn.Module:
         sampler = self.sampler(model := self.dense(), setting["lr"])
-        self.train(model, sampler, qsgmc.schedules.Sparsify(sampler, self.steps, pattern=(2, 4)), self.steps)
+        examples = DataLoader(self.splits["train"][0][: self.bench["unlabelled"]], 32)
+        schedule = qsgmc.schedules.Sparsify(sampler, self.steps, pattern=(2, 4), model=model, example_inputs=examples)
+        self.train(model, sampler, schedule, self.steps)
         qsgmc.prune(model, pattern=(2, 4))
         return qsgmc.densify(model)
 
@@ -127,8 +129,8 @@ class Trial:
 
 METHODS = {
     "Slim": Trial.slim,
+    "Slim, no refit": functools.partial(Trial.slim, refits=False),
     "Torch-Pruning": Trial.torch_pruning,
-    "from scratch": Trial.scratch,
     "Sparsify 2:4": Trial.pattern,
     "magnitude 2:4": Trial.magnitude,
     "dense, as long": Trial.longer,
@@ -209,7 +211,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         except FileNotFoundError as error:
             bench.fail(str(error))
         for cost in bench["costs"]:
-            rows += compare(bench, network, cost, ["Slim", "Torch-Pruning", "from scratch"])
+            rows += compare(bench, network, cost, ["Slim", "Slim, no refit", "Torch-Pruning"])
         if network == "transformer":
             rows += compare(bench, network, 1, ["dense, as long", "Sparsify 2:4", "magnitude 2:4"])
         add_speeds(bench, rows)

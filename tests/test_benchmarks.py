@@ -17,7 +17,12 @@ NAMES = [name for name in NAMES if name not in ("kernel_code", "host")]
 @pytest.mark.slow
 def test_quick_mode_writes_a_table_and_a_picture(name, tmp_path, data):
     arguments = ["--quick", "--out", str(tmp_path)]
-    if folder := {"posteriordb": "posteriordb", "pretrained": "clinc150", "full_batches": "uci"}.get(name):
+    if folder := {
+        "posteriordb": "posteriordb",
+        "pretrained": "clinc150",
+        "cutting": "clinc150",
+        "full_batches": "uci",
+    }.get(name):
         arguments += ["--data-dir", str(data(folder).parent)]
     main = importlib.import_module(f"benchmarks.{name}").main
     main(arguments)
