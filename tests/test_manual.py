@@ -9,6 +9,7 @@ import zipfile
 from pathlib import Path
 
 import pytest
+import torch
 from helpers import ENV, ROOT, python
 
 import qsgmc
@@ -16,6 +17,13 @@ import qsgmc
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # What each guide says of its result.
 GUIDES = {
+    "modes": lambda v: (
+        v["evidence"][2][0] + 30 < v["evidence"][3][0] == pytest.approx(v["evidence"][4][0], abs=1)
+        and ((v["fits"][3]["means"].argsort(2)[..., :2] @ torch.tensor([3, 1])).unique(return_counts=True)[1] - 667)
+        .abs()
+        .max()
+        < 120
+    ),
     "regression": lambda v: 0.82 < v["coverage"][-2] < 0.97 and v["table"]["r_hat"].median() < 1.1,
     "classification": lambda v: (
         v["nll"]["posterior"] < v["nll"]["trained"]
@@ -51,6 +59,9 @@ def test_snippets_run_in_order(page):
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
+    for target, anchor in re.findall(r"\]\(([\w./-]*)#([^)]+)", page.read_text(encoding="utf-8")):
+        headings = re.findall(r"^#+ (.*)", (page.parent / target if target else page).read_text(encoding="utf-8"), re.M)
+        assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings], anchor
 
 
 def test_the_api_page_lists_every_public_name():

@@ -173,7 +173,7 @@ def test_a_trace_that_has_gone_stale_is_dropped():
 
 
 class Flat(torch.distributions.Distribution):
-    support, arg_constraints = constraints.real, {}  # noqa: RUF012
+    support, arg_constraints = constraints.real, {}
 
 
 @pytest.mark.parametrize(

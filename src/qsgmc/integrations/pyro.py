@@ -43,8 +43,7 @@ def _kinds_of_data(model: functools.partial[object]) -> Iterator[Tensor]:
     """An improper prior does not tell the dtype and the device of its values. These are tried in turn."""
     given = tree_leaves((model.args, model.keywords))
     yield from [each for each in given if isinstance(each, Tensor) and each.is_floating_point()][:1]
-    accelerator = [torch.accelerator.current_accelerator()] if torch.accelerator.is_available() else []
-    for device in (torch.get_default_device(), *accelerator):
+    for device in (torch.get_default_device(), *[torch.device("cuda")] * torch.cuda.is_available()):
         yield torch.zeros((), device=device)
         yield torch.zeros((), dtype=widest(device), device=device)
 
@@ -70,6 +69,10 @@ def _first_run(model: functools.partial[object], given: Mapping[str, object]) ->
     raise failures[0]
 
 
+def _summed(model: Callable[[], object], run: ModelRun) -> ModelRun:
+    return ModelRun(model, lambda site: run.latent[site["name"]]["value"], run.nesting())
+
+
 def _finite_run(model: Callable[[], object], given: Mapping[str, object], like: Tensor) -> ModelRun:
     def choose(site: Site) -> Tensor:
         value = _random_start(site, like)
@@ -86,7 +89,7 @@ def _finite_run(model: Callable[[], object], given: Mapping[str, object], like: 
             if unknown := [name for name in given if name not in run.latent]:
                 raise ValueError(f"init names {unknown}, but the model's latent sites are {list(run.latent)}")
             # A discrete site's one draw may be ruled out where the sum over its values is not.
-            run = ModelRun(model, lambda site, run=run: run.latent[site["name"]]["value"], run.nesting())
+            run = _summed(model, run)
             if run.log_joint().isfinite():
                 return run
         except Exception as error:
@@ -153,4 +156,5 @@ def sample_smc(model: Callable[..., object], *args: object, **options: Any) -> S
             draws = each_row(draw, torch.zeros(count), randomness="different")
         return BayesianModel(target.terms, target.constraints, draws)
 
-    return temper(build, **options | {"derived": target.with_moving(options.get("derived"))})
+    derived = target.with_moving(options.pop("derived", None))
+    return temper(build, derived=derived, **options)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import fx, nn
+from torch.utils._pytree import tree_map_only
 
 _LAYERS: dict[Any, Callable[..., nn.Module]] = {
     F.dropout: nn.Dropout,
@@ -26,7 +27,7 @@ def _arguments(node: fx.Node) -> dict[Any, Any]:
 
 def differences(graph: fx.Graph, training: fx.Graph) -> tuple[dict[fx.Node, nn.Module], fx.Node | None]:
     """The dropout that each node of `graph` has in training, up to the first node that differs in any other way."""
-    dropouts = {}
+    dropouts: dict[fx.Node, nn.Module] = {}
     for ours, theirs in zip(graph.nodes, training.nodes, strict=False):
         mine, other = _arguments(ours), _arguments(theirs)
         changed = {key for key in mine | other if repr(mine.get(key)) != repr(other.get(key))}
@@ -56,7 +57,7 @@ def with_dropouts(model: fx.GraphModule, dropouts: dict[fx.Node, nn.Module]) -> 
             return fx.Proxy(graph.call_module(name, (values.node,)), tracer)
 
         with graph.inserting_before(node):
-            given = fx.node.map_arg(_arguments(node), lambda each: fx.Proxy(each, tracer))
+            given = tree_map_only(fx.Node, lambda each: fx.Proxy(each, tracer), _arguments(node))
             result = drop(given[0]) if node.target in _LAYERS else _attention(drop, **given)
         node.replace_all_uses_with(result.node)
         graph.erase_node(node)

@@ -149,8 +149,8 @@ class Slim(DescentSchedule):
         return self._start * min(cutting.goal_for(self._cost) / self._start, 1) ** (1 - (1 - progress) ** 2)
 
     def _settings(self) -> dict[str, object]:
-        rules = {"uniform": self._uniform, "multiple_of": self._multiple_of}
-        return {"steps": self._steps, "cost": self._cost, "p": self._p} | rules
+        rules: dict[str, object] = {"uniform": self._uniform, "multiple_of": self._multiple_of}
+        return {"steps": self._steps, "cost": self._cost, "p": self._p, **rules}
 
     def state_dict(self) -> StateDict:
         """Tensors and plain data."""

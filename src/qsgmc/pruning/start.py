@@ -28,15 +28,14 @@ class FirstCut:
         model = getattr(model, "_orig_mod", model)
         self._ranks = Ranks(getattr(model, "process_group", "auto"))
 
-    def make(self, cut: Callable[[Survey, Refitter], Tensor | None]) -> Tensor | None:
+    def make(self, cut: Callable[[Survey, Refitter], Tensor]) -> Tensor:
         """`cut` changes the survey's model. All ranks get the first one's weights, and what `cut` returned there."""
         own, device = all_tensors(self._survey.model), next(iter(self.moved.values())).device
         with surveying():
             for name, tensor in all_tensors(unwrap(self._model)).items():
                 if plain_name(name) in own and own[plain_name(name)].shape == tensor.shape:
                     own[plain_name(name)].copy_(tensor)
-            found = cut(self._survey, Refitter(self._survey, self._examples, self.moved))
+            found = cut(self._survey, Refitter(self._survey, self._examples, self.moved)).to(device)
             shared = [self.moved[name].copy_(own[name]) for name in self.moved if name in own]
-            found = found if found is None else found.to(device)
-            self._ranks.copy_first([each.detach() for each in (*shared, found) if each is not None])
+            self._ranks.copy_first([each.detach() for each in (*shared, found)])
         return found

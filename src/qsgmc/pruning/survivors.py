@@ -141,9 +141,9 @@ def _save_dense(holder: parametrize.ParametrizationList, state_dict: dict[str, T
 
 def _load_dense(module: nn.Module, state_dict: dict[str, Tensor], prefix: str, *_: object) -> None:
     """The values of a plain weight that are not 0 become the survivors."""
-    for name in getattr(module, "parametrizations", ()):
+    for name, holder in getattr(module, "parametrizations", {}).items():
         dense = state_dict.get(prefix + name)
-        if Use(module, name).is_pruned and dense is not None and dense.shape == module.parametrizations[name][0].shape:
+        if Use(module, name).is_pruned and dense is not None and dense.shape == holder[0].shape:
             values, own = state_dict.pop(prefix + name).reshape(-1), f"{prefix}parametrizations.{name}."
             state_dict[own + "0.positions"], state_dict[own + "original"] = values.nonzero()[:, 0], values[values != 0]
 

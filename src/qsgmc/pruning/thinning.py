@@ -58,8 +58,8 @@ def survivors(target: Target, is_exact: bool) -> dict[Tensor, Tensor]:
     return {weight: own > least.clamp_min(0).to(own.device) for weight, own in zip(target.weights, sizes, strict=True)}
 
 
-def cut_on_data(target: Target, moved: dict[str, Tensor], survey: Survey, refitter: Refitter) -> None:
-    """Meet the target in the survey's model at once, and refit it. `moved` names the target's weights."""
+def cut_on_data(target: Target, moved: dict[str, Tensor], survey: Survey, refitter: Refitter) -> Tensor:
+    """Meet the target in the survey's model, and refit it. `moved` names its weights. Returns the layers' shares."""
     masks, own = survivors(target, is_exact=True), dict(survey.model.named_parameters())
     layers = [layer for layer in refitter.layers if moved[layer.name] in masks]
     for name in (moved.keys() & own.keys()) - {layer.name for layer in layers}:
@@ -79,6 +79,7 @@ def cut_on_data(target: Target, moved: dict[str, Tensor], survey: Survey, refitt
         return solvers.sparse_fit(covariance, best, choose)
 
     refitter.refit(np.ones(survey.wiring.count, bool), finish)
+    return torch.tensor(list(shares.values()))
 
 
 def _shares(refitter: Refitter, layers: list[Product], keep: int) -> dict[str, float]:

@@ -7,8 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .channels.wiring import Wiring
+from .channels.wiring import WeightAxis, Wiring
 from .configs import Knob, lies_in
+
+Axes = tuple[WeightAxis, ...]
+_BLOCK_NUMBER = re.compile(r"(?<![^.])\d+(?=\.)")
 
 
 class Ladder(NamedTuple):
@@ -28,40 +31,39 @@ class WidthRules(NamedTuple):
 
 
 def ladders_of(wiring: Wiring, unit_of: np.ndarray, is_fixed: np.ndarray, rules: WidthRules) -> list[Ladder]:
-    """A family is the units that lie in the same tensors, so that each costs as much as another."""
-    sides = {tuple(slot): unit_of[groups] for slot, groups in wiring.slots.items()}
-    sides |= {(each.name, -1): unit_of[each.reads] for each in wiring.products if each.blocks > 1}
-    places: dict[int, list[tuple[str, int]]] = defaultdict(list)
-    for side, units in sides.items():
-        for unit in np.unique(units[~is_fixed[units]]).tolist():
-            places[unit].append(side)
-    families = defaultdict(list)
-    for unit, own in places.items():
-        families[tuple(own)].append(unit)
-
-    alike, allowed = defaultdict(list), {}
-    for own, units in families.items():
-        channels = min(int((sides[side] == units[0]).sum()) for side in own)
+    along = {axis: unit_of[groups] for axis, groups in wiring.slots.items()}
+    along |= {WeightAxis(each.name, 1): unit_of[each.reads] for each in wiring.products if each.blocks > 1}
+    knobs = [knob for knob in rules.knobs if _can_turn(knob, along, is_fixed)]
+    alike: dict[object, list[list[int]]] = defaultdict(list)
+    allowed: dict[object, list[int]] = {}
+    for axes, units in _families(along, is_fixed).items():
+        channels = min(int((along[axis] == units[0]).sum()) for axis in axes)
         step = rules.multiple_of // math.gcd(rules.multiple_of, channels)
-        may_go_whole = all(is_fixed[sides[side]].any() for side in own)
-        counts = range(0 if may_go_whole else step, len(units) + 1, step)
-        key: object = own
-        if rules.uniform and any(lies_in(name, rules.hosts) for name, _ in own):
-            key = knob = next((knob for knob in rules.knobs if _turns(knob, own, sides, is_fixed)), None)
-            if knob is None:
-                continue
-            counts = [count for count in counts if knob.allows(count, len(units))]
+        may_go_whole = all(is_fixed[along[axis]].any() for axis in axes)
+        counts = list(range(0 if may_go_whole else step, len(units) + 1, step))
+        kind: object = axes
+        if rules.uniform and any(lies_in(axis.name, rules.hosts) for axis in axes):
+            kind = knob = next((knob for knob in knobs if knob.slots.issuperset(axes)), None)
+            counts = [count for count in counts if knob is not None and knob.allows(count, len(units))]
         elif rules.uniform:
-            key = tuple((re.sub(r"(?<![^.])\d+(?=\.)", "", name), axis) for name, axis in own), len(units)
-        alike[key].append(units)
-        allowed[key] = counts
-    return [Ladder(np.array(alike[key]), np.array(counts)) for key, counts in allowed.items() if len(counts)]
+            kind = tuple((_BLOCK_NUMBER.sub("", name), axis) for name, axis in axes), len(units)
+        alike[kind].append(units)
+        allowed[kind] = counts
+    return [Ladder(np.array(alike[kind]), np.array(counts)) for kind, counts in allowed.items() if counts]
 
 
-def _turns(
-    knob: Knob, own: tuple[tuple[str, int], ...], sides: dict[tuple[str, int], np.ndarray], is_fixed: np.ndarray
-) -> bool:
-    """Whether it sets the width of that family, and all else that it sets can be cut alike."""
-    units = [sides.get(slot) for slot in knob.slots]
-    is_free = all(each is not None and not is_fixed[each].any() for each in units)
-    return set(own) <= knob.slots and is_free and len({len(np.unique(each)) for each in units}) == 1
+def _families(along: dict[WeightAxis, np.ndarray], is_fixed: np.ndarray) -> dict[Axes, list[int]]:
+    """The free units that lie along the same axes, so that each costs as much as another."""
+    axes_of, families = defaultdict(list), defaultdict(list)
+    for axis, units in along.items():
+        for unit in np.unique(units[~is_fixed[units]]).tolist():
+            axes_of[unit].append(axis)
+    for unit, axes in axes_of.items():
+        families[tuple(axes)].append(unit)
+    return families
+
+
+def _can_turn(knob: Knob, along: dict[WeightAxis, np.ndarray], is_fixed: np.ndarray) -> bool:
+    """Whether all that it sets can be cut, and alike."""
+    units = [along[axis] for axis in along if axis in knob.slots and not is_fixed[along[axis]].any()]
+    return len(units) == len(knob.slots) and len({len(np.unique(each)) for each in units}) == 1

@@ -18,6 +18,8 @@ _DECORRELATED, _STALLED = 0.3, 0.05
 _FEWEST_PATHS, _MOST_PATHS = 2, 40
 # A dense mass needs so many particles for each value.
 _PARTICLES_FOR_A_VALUE = 20
+# Along a flat direction, the mass's scale is at most so many of the particles' sds.
+_MOST_WIDTHS = 3
 
 
 class Mover:
@@ -26,14 +28,14 @@ class Mover:
         count, size = like.shape
         is_dense = 1 < size <= min(MAX_DENSE, count / _PARTICLES_FOR_A_VALUE)
         self._factor = like.new_ones(size).diag() if is_dense else like.new_ones(size)
-        self._step, self._steps = size**-0.25, _FEWEST_STEPS
+        self._step, self._span = size**-0.25, _SPAN
 
     def _learn_mass(self, place: Place) -> None:
         """Positions span all modes, and gradients show the width of each. The mass lies between the two."""
         rows = preconditioner.whiten(self._factor, place.position - place.position.mean(0), place.gradient)
-        spreads = [preconditioner.scatter(self._factor, each) / len(each) for each in rows]
-        largest = 3 * preconditioner.diagonal(spreads[0]).sqrt()
-        self._factor = preconditioner.renew(self._factor, *spreads, largest, shrinkage=1 / len(place.energy))
+        positions, gradients = (preconditioner.scatter(self._factor, each) / len(each) for each in rows)
+        largest = _MOST_WIDTHS * preconditioner.diagonal(positions).sqrt()
+        self._factor = preconditioner.renew(self._factor, positions, gradients, largest, 1 / len(place.energy))
         width = preconditioner.whiten(self._factor, place.position, place.gradient)[0].std(0).median().item()
         self._span = _SPAN * width
 
@@ -50,7 +52,8 @@ class Mover:
     def move(self, start: Place, until_mixed: bool) -> tuple[Outcome, Tensor]:
         """The last path, and each particle's steps in all of them."""
         self._learn_mass(start)
-        place, steps, first, left = start, torch.zeros_like(start.energy), _standardised(start), 1.0
+        place, steps, first = start, torch.zeros_like(start.energy), _standardised(start)
+        left = torch.ones_like(first[0])
         for paths in range(1, _MOST_PATHS + 1):
             outcome = self._path(place)
             place, steps = outcome.place, steps + outcome.steps

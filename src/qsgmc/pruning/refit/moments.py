@@ -19,7 +19,7 @@ class InputMoments:
         self._waiting: list[tuple[Tensor, Tensor, Tensor]] = []
         self._sums: list[Tensor] = []
         # Taken off the inputs, since a large mean would swamp their variance in float32.
-        self._shift: Tensor | None = None
+        self._shift: Tensor | float = 0.0
 
     def add(self, inputs: Tensor, lacks: Tensor, weights: Tensor) -> None:
         self._waiting.append((inputs, lacks, weights))
@@ -28,7 +28,7 @@ class InputMoments:
 
     def _take_in(self) -> None:
         (inputs, lacks, weights), self._waiting = map(torch.cat, zip(*self._waiting, strict=True)), []
-        if self._shift is None:
+        if not self._sums:
             self._shift = inputs.mean(0).nan_to_num() * self._is_centred
         weighted = (inputs := inputs - self._shift).T * weights
         found = [weights.sum(), weights.square().sum(), weighted.sum(1), weights @ lacks]
