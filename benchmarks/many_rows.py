@@ -84,12 +84,12 @@ def blackjax_sghmc(problem: Problem, draws: int, thin: int, batch: int, step_siz
         return row[1] * (row[0] @ w) - jax.nn.softplus(row[0] @ w)
 
     estimator = gradients.grad_estimator(lambda w: -w @ w / 2, log_likelihood, rows)
-    # In units of the stiffest sd. A step of 1 is half of what is stable.
+    # In units of the stiffest sd. Its integrator is stable only under a friction that grows with the step.
     unit = torch.linalg.eigvalsh(problem.precision)[-1].item() ** -0.5
 
     @jax.jit
     def run(data: Any, key: Any) -> Any:
-        sampler = blackjax.sghmc(gradients.control_variates(estimator, mode, data), num_integration_steps=thin)
+        sampler = blackjax.sghmc(gradients.control_variates(estimator, mode, data), thin, alpha=2 * step_size / unit)
 
         def path(w: Any, key: Any) -> Any:
             first, second = jax.random.split(key)

@@ -78,9 +78,9 @@ class Trial:
         model.load_state_dict(torch.load(path, weights_only=True))
         return model.eval()
 
-    def slim(self, cost: float, setting: Setting, refits: bool = True) -> nn.Module:
+    def slim(self, cost: float, setting: Setting) -> nn.Module:
         sampler = self.sampler(model := self.dense(), setting["lr"])
-        examples = DataLoader(self.splits["train"][0][: self.bench["unlabelled"]], 32) if refits else EXAMPLE
+        examples = DataLoader(self.splits["train"][0][: self.bench["unlabelled"]], 32)
         schedule = qsgmc.schedules.Slim(sampler, self.steps, model, examples, cost=cost)
         return qsgmc.compact(self.train(model, sampler, schedule, self.steps), EXAMPLE)
 
@@ -129,7 +129,6 @@ class Trial:
 
 METHODS = {
     "Slim": Trial.slim,
-    "Slim, no refit": functools.partial(Trial.slim, refits=False),
     "Torch-Pruning": Trial.torch_pruning,
     "Sparsify 2:4": Trial.pattern,
     "magnitude 2:4": Trial.magnitude,
@@ -211,7 +210,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         except FileNotFoundError as error:
             bench.fail(str(error))
         for cost in bench["costs"]:
-            rows += compare(bench, network, cost, ["Slim", "Slim, no refit", "Torch-Pruning"])
+            rows += compare(bench, network, cost, ["Slim", "Torch-Pruning"])
         if network == "transformer":
             rows += compare(bench, network, 1, ["dense, as long", "Sparsify 2:4", "magnitude 2:4"])
         add_speeds(bench, rows)

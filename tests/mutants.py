@@ -85,9 +85,9 @@ MUTANTS = {
         "tracing/test_densities.py -k loops_over_data",
     ),
     "a Pyro site's moving support lacks its Jacobian": (
-        "integrations/pyro.py",
-        "run.terms += jacobians",
-        "pass",
+        "integrations/pyro_target.py",
+        "sum(jacobians, run.log_joint())",
+        "run.log_joint()",
         "integrations/test_pyro.py -k rests_on",
     ),
     "no thermostat under a diagonal mass": (
@@ -337,7 +337,7 @@ MUTANTS = {
         "pruning/test_slim.py -k like_units",
     ),
     "a Pyro site's Jacobians are averaged": (
-        "integrations/pyro.py",
+        "integrations/pyro_target.py",
         "_FREE], value).sum())",
         "_FREE], value).mean())",
         "integrations/test_pyro.py -k jacobian_of_its_own",
@@ -383,6 +383,42 @@ MUTANTS = {
         "Calibration(*stored.calibration)",
         "Calibration()",
         "fitting/test_posterior.py -k refuses_another",
+    ),
+    "refit: the bias is left as it was": (
+        "pruning/refit/refitter.py",
+        "(moments.mean_lack - moments.mean @ (best - start))",
+        "(0 * moments.mean_lack)",
+        "pruning/test_refit.py -k copies",
+    ),
+    "refit: padding counts": (
+        "pruning/refit/sensitivity.py",
+        "found *= mask[..., None].ne(0)",
+        "pass",
+        "pruning/test_refit.py -k padded",
+    ),
+    "refit: a config keeps its old widths": (
+        "pruning/configs.py",
+        "knob.turn(host.config, share)",
+        "pass",
+        "pruning/test_hugging_face.py -k 'true_config and GPT'",
+    ),
+    "smc: a jump ignores its proposal's density": (
+        "inference/smc/jumps.py",
+        " + self._log_densities(at.position[rows]).logsumexp(1)",
+        "",
+        "inference/test_smc.py -k normal_mean",
+    ),
+    "smc: weights are dropped between resamplings": (
+        "inference/smc/run.py",
+        "log_weights + (power - density.power)",
+        "(power - density.power)",
+        "inference/test_smc.py -k normal_mean",
+    ),
+    "pyro: a plate is averaged": (
+        "integrations/enumeration.py",
+        "values.sum(axis, keepdim=True) if",
+        "values.mean(axis, keepdim=True) if",
+        "integrations/test_pyro_models.py -k summed_out",
     ),
 }
 

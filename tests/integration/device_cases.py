@@ -151,6 +151,26 @@ def a_model_is_sparsified_pruned_and_compacted(_, device, folder):
     assert_alike(run, device)
 
 
+@case("cuda")
+def a_model_is_cut_on_data(_, device, folder):
+    def run(device):
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.Linear(4, 12), nn.Tanh(), nn.Linear(12, 2)).to(device)
+        loader = torch.utils.data.DataLoader(x := torch.randn(64, 4), 32)
+        small, sampler = qsgmc.compact(model, loader, cost=0.5), qsgmc.SGLD(model.parameters(), num_data=1, fused=False)
+        qsgmc.schedules.Sparsify(sampler, 5, keep=30, model=model, example_inputs=loader).step()
+        return [each(x.to(device)).detach().cpu() for each in (small, model)]
+
+    assert_alike(run, device)
+
+
+@case("cuda", "mps")
+def sample_smc(_, device, folder):
+    prior = Normal(torch.zeros(2, device=device), torch.ones(2, device=device), validate_args=False)
+    samples = qsgmc.sample_smc(lambda v: -v["x"].square().sum() / 2, {"x": prior}, draws=200, seed=0, progress=False)
+    assert samples.stats["log_evidence"].mean().item() == pytest.approx(-0.693, abs=0.1)
+
+
 @case("mps")
 def the_prune_command(_, device, folder):
     folder.mkdir()

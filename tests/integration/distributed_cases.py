@@ -43,12 +43,13 @@ def ddp_is_one_process_with_the_whole_batch(setup, folder):
         )
 
 
-@case("ddp")
-def slim_kills_the_same_channels_on_all_ranks(_, folder):
+@case("ddp", "ddp-refit")
+def slim_kills_the_same_channels_on_all_ranks(variant, folder):
     layers = nn.Linear(3, 16), nn.BatchNorm1d(16), nn.ReLU(), nn.Linear(16, 1)
     model, inputs = nn.parallel.DistributedDataParallel(nn.Sequential(*layers)), torch.randn(2, 8, 3)[dist.get_rank()]
     sampler = qsgmc.QSGNHT(model.parameters(), 0.01, num_data=16)
-    schedule = qsgmc.schedules.Slim(sampler, 20, model, inputs, cost=0.5)
+    examples = torch.utils.data.DataLoader(torch.randn(2, 64, 3)[dist.get_rank()], 16) if "refit" in variant else inputs
+    schedule = qsgmc.schedules.Slim(sampler, 20, model, examples, cost=0.5)
     for _ in range(20):
         sampler.zero_grad()
         model(inputs).sub(inputs[:, :1]).square().mean().backward()

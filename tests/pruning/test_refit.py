@@ -9,7 +9,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from architectures import SMALL, multiply_adds
-from helpers import assert_same
+from helpers import FIXTURES, assert_same
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
@@ -265,3 +265,19 @@ def test_with_the_model_a_pattern_spares_embeddings():
     assert model[0].weight.all() and model[1].weight.count_nonzero() == 12
     with pytest.raises(ValueError, match="need model="):
         Sparsify(sampler, 1, pattern=(2, 4), example_inputs=torch.arange(5))
+
+
+@pytest.mark.parametrize(("name", "make", "target"), [("slim-2", *TARGETS[0]), ("sparsify-3", *TARGETS[1])])
+def test_a_stored_state_opens_whole_and_goes_on(name, make, target):
+    job, stored = Tuning(make, 1e-3, **target), torch.load(FIXTURES / f"{name}.pt", weights_only=True)
+    job.model.load_state_dict(stored["model"])
+    job.schedule.load_state_dict(stored["schedule"])
+    assert_same(job.schedule.state_dict(), stored["schedule"])
+    assert stored["schedule"]["format"] == int(name[-1]) and error(job.run(15).model, job.dense, job.x) < 0.02
+
+
+def test_half_precision_and_inference_mode():
+    model, x = twinned(nn.Linear).bfloat16(), torch.randn(500, 6).bfloat16()
+    with torch.inference_mode():
+        small = qsgmc.compact(model, x, cost=0.345)
+    assert small(x).dtype is torch.bfloat16 and error(small, model, x) < 1e-2

@@ -9,7 +9,7 @@ from ..langevin import warmup
 from ..langevin.slots import Describe
 from . import head
 from .gradients import Secant, Sizes
-from .members import Finding, Watched, members_of
+from .members import Finding, Observed, members_of
 from .trends import Collapse, Drift
 
 # Steps between the checks that wait for an accelerator.
@@ -55,7 +55,7 @@ class Causes:
                     self._secant.record_noise(members)
 
     @torch.no_grad()
-    def _begin(self, members: list[Watched]) -> None:
+    def _begin(self, members: list[Observed]) -> None:
         self._head = head.Head()
         self._secant = Secant(members) if members and Secant.suits(members) else None
         self._collapse = Collapse() if 1 < len(members) <= _FEW_TENSORS else None

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .members import Finding, Watched, first_chain, norms
+from .members import Finding, Observed, first_chain, norms
 
 # Clipping counts once it binds in this share of the steps.
 _CLIPPED_SHARE = 0.1
@@ -35,7 +35,7 @@ class Sizes:
         self._groups = np.zeros(0)
         self._rounding = 0.0
 
-    def record(self, members: list[Watched]) -> None:
+    def record(self, members: list[Observed]) -> None:
         if _kinds(members) != self._members:
             self._steps, self._members = [], _kinds(members)
             self._groups = np.array([id(each.group) for each in members])
@@ -99,7 +99,7 @@ class Secant:
     loss must be convex. That is likely if there is only one layer.
     """
 
-    def __init__(self, members: list[Watched]) -> None:
+    def __init__(self, members: list[Observed]) -> None:
         self._members = _kinds(members)
         self._points: list[Tensor] = []
         self._gradients: list[Tensor] = []
@@ -107,17 +107,17 @@ class Secant:
         self._slopes: list[Tensor] = []
 
     @staticmethod
-    def suits(members: list[Watched]) -> bool:
+    def suits(members: list[Observed]) -> bool:
         matrices = sum(first_chain(each.weights, each.group).ndim > 1 for each in members)
         is_small = sum(each.size for each in members) <= _MOST_COPIED and len(members) <= 2
         return matrices <= 1 and is_small and all(each.group["num_data"] >= LEAST_DATA for each in members)
 
-    def record_point(self, members: list[Watched]) -> None:
+    def record_point(self, members: list[Observed]) -> None:
         if _kinds(members) == self._members and self._ways is None:
             self._points.append(_flat(members, "weights"))
             self._gradients.append(_flat(members, "gradient"))
 
-    def record_noise(self, members: list[Watched]) -> None:
+    def record_noise(self, members: list[Observed]) -> None:
         if _kinds(members) == self._members:
             if self._ways is None:
                 self._ways = torch.stack(self._points) - _flat(members, "weights")
@@ -139,10 +139,10 @@ class Secant:
             yield "summed", message
 
 
-def _kinds(members: list[Watched]) -> list[tuple[int, torch.device]]:
+def _kinds(members: list[Observed]) -> list[tuple[int, torch.device]]:
     return [(each.number, each.weights.device) for each in members]
 
 
-def _flat(members: list[Watched], name: str) -> Tensor:
+def _flat(members: list[Observed], name: str) -> Tensor:
     device = members[0].weights.device
     return torch.cat([first_chain(getattr(each, name), each.group).flatten().float().to(device) for each in members])

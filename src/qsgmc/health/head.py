@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .gradients import LEAST_DATA, SUMMED
-from .members import Finding, Watched, first_chain
+from .members import Finding, Observed, first_chain
 
 # The steps on which the start is judged, and each later time.
 FIRST_STEPS, LATER_STEPS = 10, 25
@@ -29,7 +29,7 @@ class Head:
         self.latest: list[Tensor] = []
         self.is_classifier = True
 
-    def record(self, last: Watched, into: list[Tensor]) -> None:
+    def record(self, last: Observed, into: list[Tensor]) -> None:
         gradient = first_chain(last.gradient, last.group)
         fits = all(each.shape == gradient.shape and each.device == gradient.device for each in self.first[:1])
         self.is_classifier &= gradient.ndim == 1 and len(gradient) > 1 and fits

@@ -15,7 +15,7 @@ from ..langevin import warmup
 Finding = tuple[str, str]
 
 
-class Watched(NamedTuple):
+class Observed(NamedTuple):
     number: int
     weights: Tensor
     gradient: Tensor
@@ -31,11 +31,11 @@ class Watched(NamedTuple):
         return warmup.tau_of(self.group)
 
 
-def members_of(groups: list[Group]) -> list[Watched]:
+def members_of(groups: list[Group]) -> list[Observed]:
     """Those that move at a temperature, and have a dense gradient of their own. Shards would have to be gathered."""
     parameters = ((parameter, group) for group in groups for parameter in group["params"])
     return [
-        Watched(number, parameter.detach(), gradient, group)
+        Observed(number, parameter.detach(), gradient, group)
         for number, (parameter, group) in enumerate(parameters)
         if group["lr"] and group["temperature"] and (gradient := parameter.grad) is not None and _is_plain(gradient)
     ]

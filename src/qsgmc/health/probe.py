@@ -21,7 +21,7 @@ from ..langevin.slots import Slot
 from ..langevin.state import WARMUP_NUMBERS
 from .direction import DirectionSearch
 
-# Watched in each tensor: values spaced evenly, and the largest gradients of either sign at each of the first steps.
+# Observed in each tensor: values spaced evenly, and the largest gradients of either sign at each of the first steps.
 _SPACED, _SEARCH_STEPS = 32, 8
 # A step through a tensor that is unlikely to keep to one column.
 _STRIDE = 1_000_003

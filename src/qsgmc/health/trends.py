@@ -10,7 +10,7 @@ from torch import Tensor
 from ..common.group import Group
 from ..langevin.slots import Describe
 from ..priors import learns_scale
-from .members import Finding, Watched, first_chain, norms
+from .members import Finding, Observed, first_chain, norms
 
 # A size has drifted once it has changed by this factor, and by more than so many of a norm's own errors.
 _DRIFT, _ERRORS = 1.25, 5.0
@@ -35,7 +35,7 @@ class Drift:
         self._norms: dict[int, list[float]] = {}
         self._idle_checks = 0
 
-    def check(self, members: list[Watched], describe: Describe) -> Iterator[Finding]:
+    def check(self, members: list[Observed], describe: Describe) -> Iterator[Finding]:
         free = [each for each in members if each.group["prior"] is None or learns_scale(each.group["prior"])]
         if not free:
             return
@@ -81,14 +81,14 @@ class Collapse:
     def __init__(self) -> None:
         self._seen: dict[int, list[Tensor]] = {}
 
-    def record(self, members: list[Watched]) -> None:
+    def record(self, members: list[Observed]) -> None:
         for each in members:
             if each.size >= _FEWEST_VALUES:
                 weights, gradient = (first_chain(part, each.group).float() for part in (each.weights, each.gradient))
                 pair = torch.stack([weights.std(), gradient.square().mean().sqrt()])
                 self._seen.setdefault(each.number, []).append(pair)
 
-    def check(self, members: list[Watched], describe: Describe) -> Iterator[Finding]:
+    def check(self, members: list[Observed], describe: Describe) -> Iterator[Finding]:
         """Once the warm-up is over."""
         self.record(members)
         for each in (each for each in members if each.number in self._seen):

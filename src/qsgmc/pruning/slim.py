@@ -8,7 +8,9 @@ from torch.optim.optimizer import StateDict
 from torch.utils.data import DataLoader
 
 from ..common.checks import real, warn
+from ..common.distributed import Ranks
 from ..compat import schedules
+from ..fitting.ranks import ranks_of
 from . import cutting
 from .descent import DescentSchedule
 from .plain import plain_copy
@@ -43,7 +45,7 @@ class Slim(DescentSchedule):
 
     _kinds = "a torch optimizer, QSGNHT, SGNHT, SGHMC or SGLD"
     _first_cut: FirstCut | None = None
-    _uniform, _multiple_of = False, 1
+    _uniform, _multiple_of, _ranks = False, 1, Ranks(None)
     # The share of the multiply-adds at which the prior takes over, and the running mean of each unit's `effects`.
     _start = 1.0
     _effects: np.ndarray | None = None
@@ -69,7 +71,7 @@ class Slim(DescentSchedule):
             survey, self._tensors = Survey(plain, examples.small(plain)), moved_tensors(model, self._groups)
             rules = cutting.rules_for(survey, uniform, multiple_of)
             self._budget = cutting.budget_for(survey, self._tensors, rules, self._cost)
-        self._uniform, self._multiple_of = rules.uniform, rules.multiple_of
+        self._uniform, self._multiple_of, self._ranks = rules.uniform, rules.multiple_of, ranks_of(model)
         self._slices = UnitSlices(survey.wiring, self._budget.unit_of, self._budget.is_fixed)
         self._alive = np.ones(self._budget.count, bool)
         if isinstance(example_inputs, DataLoader):
@@ -80,6 +82,10 @@ class Slim(DescentSchedule):
             warn(f"Slim cannot slim the outputs of {left}. It meets the cost with the other layers.")
         self._every = max(1, self._steps // _ROUNDS)
         super().__init__(optimizer)
+
+    def __getstate__(self) -> dict[str, object]:
+        """A process group cannot be pickled."""
+        return {name: value for name, value in vars(self).items() if name != "_ranks"}
 
     def _takes(self, group: dict[str, object]) -> bool:
         return "lr" in group and ("prior" not in group or super()._takes(group))
@@ -95,10 +101,19 @@ class Slim(DescentSchedule):
             if arrival > 1:  # the gradients are still those of the whole model
                 return
         if 0 < done <= self._steps and (done % self._every == 0 or done in (arrival, self._steps)):
-            factors = self._factors(done, arrival) if done <= arrival else self._alive.astype(float)
+            factors = self._agreed(self._factors(done, arrival)) if done <= arrival else self._alive.astype(float)
             # Between rounds, momentum may carry a dead unit a little way from 0.
             self._slices.shrink(self._tensors, factors)
             self._alive = factors > 0
+
+    def _agreed(self, factors: np.ndarray) -> np.ndarray:
+        """Those of the first rank, since examples of another length give the layers other prices."""
+        if self._ranks.group is None or not self._tensors:
+            return factors
+        self._ranks.copy_first(
+            [shared := torch.from_numpy(factors).float().to(next(iter(self._tensors.values())).device)]
+        )
+        return shared.cpu().double().numpy()
 
     def _cut(self, survey: Survey, refitter: Refitter) -> Tensor:
         goal = cutting.goal_for(self._cost) ** (_FIRST_CUT if self._can_rebuild() else 1)

@@ -4,9 +4,11 @@ from collections.abc import Callable
 
 from torch import Tensor, nn
 
+from ..common.checks import warn
 from ..common.distributed import Ranks
 from ..common.group import Group
 from ..draws.models import plain_name, unwrap
+from ..fitting.ranks import ranks_of
 from .channels.ledger import all_tensors
 from .refit.examples import ExampleCalls
 from .refit.refitter import Refitter
@@ -25,8 +27,9 @@ class FirstCut:
 
     def __init__(self, model: nn.Module, survey: Survey, examples: ExampleCalls, moved: dict[str, Tensor]) -> None:
         self._model, self._survey, self._examples, self.moved = model, survey, examples, moved
-        model = getattr(model, "_orig_mod", model)
-        self._ranks = Ranks(getattr(model, "process_group", "auto"))
+        self._ranks = ranks_of(model)
+        if self._ranks.group is None and Ranks("auto").group is not None:
+            warn("Each rank will cut this model by its own examples. If they are replicas, pass the model in its DDP.")
 
     def make(self, cut: Callable[[Survey, Refitter], Tensor]) -> Tensor:
         """`cut` changes the survey's model. All ranks get the first one's weights, and what `cut` returned there."""

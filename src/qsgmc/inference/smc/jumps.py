@@ -39,7 +39,7 @@ class Jumper:
         distances, scaled = [torch.full_like(points[..., 0], 1e100)], points / scales
         for _ in range(_COMPONENTS):
             seeds = torch.multinomial(torch.stack(distances).amin(0) + 1e-100, 1, generator=self._generator)
-            distances.append((scaled - scaled.take_along_dim(seeds[..., None], 1)).square().sum(2))
+            distances.append((scaled - scaled.gather(1, seeds[..., None].expand(-1, -1, size))).square().sum(2))
         members = torch.nn.functional.one_hot(torch.stack(distances[1:]).argmin(0), _COMPONENTS).mT.to(points)
         for _ in range(_FITTING_ROUNDS):
             counts = members.sum(2, keepdim=True) + 1e-10
@@ -72,7 +72,7 @@ class Jumper:
         picked = torch.multinomial(self._log_shares[..., 0].exp(), rows.shape[1], True, generator=generator)
         normals = position.new_empty(*rows.shape, position.shape[1]).normal_(generator=generator)
         each = self._means[:, :, None] + normals[:, None] @ self._factors.mT
-        proposed = position.index_put((rows,), each.take_along_dim(picked[:, None, :, None], 1)[:, 0])
+        proposed = position.index_put((rows,), each.gather(1, picked[:, None, :, None].expand_as(each[:, :1]))[:, 0])
         new = Place(proposed, *self._engine.evaluate(proposed, self._engine.density.centres_of(len(position))))
         before, after = (at.energy[rows] + self._log_densities(at.position[rows]).logsumexp(1) for at in (place, new))
         chances = acceptance(before, after, torch.full_like(before, -math.inf), plain_rules(0, 1.0))

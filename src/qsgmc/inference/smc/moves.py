@@ -13,6 +13,8 @@ from ..engines import Eager
 
 # A path spans so many sds of a typical direction, in a number of steps between these.
 _SPAN, _FEWEST_STEPS, _MOST_STEPS = 1.5, 2, 16
+# Under a heavy mass a path is retried so often. Else a particle at a narrow mode's rim could never go into it.
+_RETRIES = 2
 # Paths go on until no correlation with the start is above this, or none falls by that share of what it has lost.
 _DECORRELATED, _STALLED = 0.3, 0.05
 _FEWEST_PATHS, _MOST_PATHS = 2, 40
@@ -43,7 +45,7 @@ class Mover:
         like, generator = place.position, self._generator
         masses = metric.draw([(slice(None), self._step, self._masses)], like, generator)
         momenta, uniforms = (like.new_empty(1, *shape) for shape in (like.shape, like.shape[:1]))
-        retries = torch.zeros_like(uniforms)  # they made runs slower, and no more exact
+        retries = (masses.lightness[None] <= 0) * like.new_tensor(_RETRIES)
         launch = Launch(momenta.normal_(generator=generator), uniforms.uniform_(generator=generator), retries)
         steps = min(max(math.ceil(self._span / self._step), _FEWEST_STEPS), _MOST_STEPS)
         rules = plain_rules(steps, 1.0)._replace(breakdown=BREAKDOWN)
@@ -57,7 +59,9 @@ class Mover:
         for paths in range(1, _MOST_PATHS + 1):
             outcome = self._path(place)
             place, steps = outcome.place, steps + outcome.steps
-            self._step *= math.exp(outcome.acceptance.mean().item() - TARGET_ACCEPTANCE)
+            # A path that leaves the support would do so with shorter steps too.
+            accepted = outcome.first_acceptance.masked_fill(outcome.strayed & ~outcome.broke, TARGET_ACCEPTANCE)
+            self._step *= math.exp(accepted.mean().item() - TARGET_ACCEPTANCE)
             before, left = left, (first * _standardised(place)).mean(0).abs()
             is_mixing = (left > _DECORRELATED) & (before - left > _STALLED * (1 - left))
             if paths >= _FEWEST_PATHS and not (until_mixed and is_mixing.any()):

@@ -1,6 +1,7 @@
 """One batch on its way through the model, which can stop before each layer in turn."""
 
 import contextlib
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -70,7 +71,7 @@ class Walk:
         """The next call of the layer with that weight."""
         if self._tape is not None:
             return next(
-                (call for call in map(LayerCall._make, self._steps) if call.weight is self._weights[name]), None
+                (call for call in itertools.starmap(LayerCall, self._steps) if call.weight is self._weights[name]), None
             )
         args, kwargs = tree_map_only(Tensor, torch.clone, self._call)
         with (until := _Until(self._weights[name])), contextlib.suppress(_Arrived):
