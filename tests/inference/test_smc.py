@@ -160,12 +160,12 @@ def test_too_few_particles_are_named_and_more_cure_it():
     evidence.ours(known, seed=0, draws=500)
 
 
-def test_a_trace_that_has_gone_stale_is_dropped():
-    calls = []
+def test_a_trace_that_has_gone_stale_is_dropped(monkeypatch):
+    begun = []
+    monkeypatch.setattr("qsgmc.inference.smc.verdict.check_prior_draws", lambda *_: begun.append(None))
 
     def drifting(values):
-        calls.append(None)
-        return observed_at_two(values) - float(len(calls) > 9)
+        return observed_at_two(values) - float(bool(begun))
 
     with pytest.warns(UserWarning, match="disagrees with its trace"):
         samples = smc(drifting, STANDARD, compile=True)

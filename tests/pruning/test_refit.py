@@ -258,6 +258,7 @@ def test_in_a_fine_tuning_sparsify_leaves_the_survivors_their_size():
     assert (largest & (after != 0)).sum() >= 130
 
 
+@pytest.mark.filterwarnings("ignore:Detected call of")
 def test_with_the_model_a_pattern_spares_embeddings():
     model = nn.Sequential(nn.Embedding(5, 8), nn.Linear(8, 3))
     sampler = qsgmc.SGLD(model.parameters(), num_data=1)

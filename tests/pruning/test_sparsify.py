@@ -92,7 +92,7 @@ class Loop:
     def __init__(self, kind=qsgmc.QSGNHT, prior=None, schedule=True):
         torch.manual_seed(0)
         self.model, self.x = nn.Sequential(nn.Linear(4, 6), nn.Tanh(), nn.Linear(6, 1)), torch.randn(32, 4)
-        self.sampler = kind(self.model.parameters(), 0.05, num_data=32, prior=prior)
+        self.sampler = kind(self.model.parameters(), 0.1, num_data=32, prior=prior)
         self.schedule = Sparsify(self.sampler, 100, keep=10) if schedule else None
 
     def run(self, steps):
@@ -195,8 +195,8 @@ def test_samplers_that_cannot_sparsify():
 def test_keep_counts_the_weights_of_one_chain():
     def strengths(start, chains):
         weight = start.clone().requires_grad_()
-        sampler = qsgmc.SGLD([weight], 0.4, num_data=10, chains=chains)
-        schedule, found = Sparsify(sampler, 40, keep=20), []
+        sampler = qsgmc.SGLD([weight], 0.1, num_data=10, chains=chains)
+        schedule, found = Sparsify(sampler, 500, keep=20), []
         for _ in range(30):
             weight.grad = weight.detach() - start
             sampler.step()

@@ -5,7 +5,7 @@ from typing import Any
 
 import pyro
 from torch import Tensor
-from torch.distributions import Transform
+from torch.distributions import Transform, constraints
 from torch.distributions.constraints import Constraint
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
@@ -29,12 +29,13 @@ def onto_support(site: Site) -> Transform:
     return bijection(site["name"], support)
 
 
-def _bounds(support: Constraint) -> Iterator[Tensor]:
-    for value in vars(support).values():
+def _bounds(support: Constraint) -> Iterator[object]:
+    """Those of a named constraint, such as `positive`, never move."""
+    for value in () if any(support is each for each in vars(constraints).values()) else vars(support).values():
         for part in value if isinstance(value, list | tuple) else [value]:
             if isinstance(part, Constraint):
                 yield from _bounds(part)
-            elif isinstance(part, Tensor):
+            elif isinstance(part, Tensor | float | int) and not hasattr(support, "base_constraint"):
                 yield part
 
 

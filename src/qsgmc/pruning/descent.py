@@ -12,9 +12,6 @@ from ..common.group import Group
 from ..priors import Lp
 from .strength import StageShape, peak_lr, trapezoid
 
-# In a training, the sum of a stage's lr is at least this many times the mean size of a weight.
-_REBUILDING = 10.0
-
 
 class DescentSchedule(LRScheduler):
     """A subclass calls `_begin` first, and this class's `__init__` last."""
@@ -37,11 +34,11 @@ class DescentSchedule(LRScheduler):
     def _groups(self) -> list[Group]:
         return cast(list[Group], self.optimizer.param_groups)
 
-    def _can_rebuild(self) -> bool:
-        """Whether the stage can move the weights far beyond their size, as a training can and a fine-tuning cannot."""
+    def _travel(self) -> float:
+        """The sum of the stage's lr over the mean size of a weight. A training has far more than a fine-tuning."""
         weights = [(p, group) for group in self._groups for p in group["params"] if p.requires_grad and p.ndim > 1]
         travel = sum(weight.numel() * self._steps * float(peak_lr(group)) for weight, group in weights)
-        return travel >= _REBUILDING * sum(weight.detach().abs().float().sum().item() for weight, _ in weights)
+        return travel / max(sum(weight.detach().abs().float().sum().item() for weight, _ in weights), 1e-30)
 
     @property
     def _progress(self) -> float:

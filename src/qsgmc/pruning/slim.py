@@ -30,7 +30,7 @@ _ARRIVAL, _HORIZON = 0.5, 0.1
 _MEMORY = 20
 # The share of the way to the cost, in logarithms, that a first cut on data goes. A fine-tuning could not make up for
 # the rest, so there it goes all the way.
-_FIRST_CUT = 0.7
+_FIRST_CUT, _TRAINING_TRAVEL = 0.7, 10.0
 # The sizes of weights say little across layers. Were they weighed by a higher power of the price, layers would starve.
 _PRICE_POWER = 1 / 3
 
@@ -116,7 +116,7 @@ class Slim(DescentSchedule):
         return shared.cpu().double().numpy()
 
     def _cut(self, survey: Survey, refitter: Refitter) -> Tensor:
-        goal = cutting.goal_for(self._cost) ** (_FIRST_CUT if self._can_rebuild() else 1)
+        goal = cutting.goal_for(self._cost) ** (_FIRST_CUT if self._travel() >= _TRAINING_TRAVEL else 1)
         return torch.from_numpy(cutting.cut_to(goal, survey, self._budget, refitter))
 
     def _drop_first_cut(self) -> None:

@@ -28,6 +28,8 @@ _FORMAT = 3
 # The share of the stage by which a target is met without steering. Until then, the weights that it would drop shrink as
 # this power of the time that is left, unless the loss makes them outgrow others.
 _ARRIVAL, _PACE = 0.6, 4.0
+# The fewer weights are kept, the more a prior on all of them gains over their sizes, and the less travel it needs.
+_TRAVEL_FOR_A_SHARE = 100.0
 
 
 class Sparsify(DescentSchedule):
@@ -117,7 +119,8 @@ class Sparsify(DescentSchedule):
 
     def _steers(self) -> bool:
         """A prior on all weights needs a loss that can build up again those that matter."""
-        return self._first_cut is None and (not self._are_plain() or self._can_rebuild())
+        share = (self._keep or 0) / sum(weight.numel() for weight, _ in weights_of(self._groups))
+        return self._first_cut is None and (not self._are_plain() or self._travel() >= _TRAVEL_FOR_A_SHARE * share)
 
     def _new_steerings(self) -> list[tuple[slice, StrengthController]]:
         return [
