@@ -69,7 +69,7 @@ def _candidates(host: str, config: Any, within: tuple[str, ...] = ()) -> Iterato
     entries = config.to_dict()
     if "n_inner" in entries:  # None stands for four times the width
         entries["n_inner"] = entries["n_inner"] or 4 * config.hidden_size
-    numbers = {key: value for key, value in entries.items() if type(value) in (int, float)}
+    numbers = {key: value for key, value in entries.items() if type(value) in (int, float) and value > 0}
     yield from (Knob(host, within, {key: value}, {}) for key, value in numbers.items() if _FEED_FORWARD.fullmatch(key))
     heads = {key: value for key, value in numbers.items() if _HEADS.fullmatch(key)}
     if heads and type(getattr(config, "hidden_size", None)) is int:
@@ -112,10 +112,9 @@ def knobs_of(model: nn.Module) -> Iterator[Knob]:
         host = model.get_submodule(path)
         for knob in _candidates(path, host.config):
             value = next(iter(knob.values.values()))
-            trials = [1 - Fraction(1, value) if type(value) is int else Fraction(1, 2)]
-            found = {
-                share: _scaled_axes(host, knob, share) for share in (trials if knob.shares is None else knob.shares)
-            }
+            any_share = 1 - Fraction(1, value) if type(value) is int else Fraction(1, 2)
+            trials = {any_share} if knob.shares is None else knob.shares
+            found = {share: _scaled_axes(host, knob, share) for share in trials}
             if shares := frozenset(share for share, slots in found.items() if slots):
                 yield replace(knob, slots=found[min(shares)], shares=knob.shares and shares)
 

@@ -110,9 +110,8 @@ class Slim(DescentSchedule):
         """Those of the first rank, since examples of another length give the layers other prices."""
         if self._ranks.group is None or not self._tensors:
             return factors
-        self._ranks.copy_first(
-            [shared := torch.from_numpy(factors).float().to(next(iter(self._tensors.values())).device)]
-        )
+        shared = torch.from_numpy(factors).float().to(next(iter(self._tensors.values())).device)
+        self._ranks.copy_first([shared])
         return shared.cpu().double().numpy()
 
     def _cut(self, survey: Survey, refitter: Refitter) -> Tensor:

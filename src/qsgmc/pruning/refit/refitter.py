@@ -45,9 +45,10 @@ class Refitter:
         self._model, wiring = survey.model, survey.wiring
         self._weights: dict[str, Tensor] = dict(self._model.named_parameters())
         self._dense = {name: weight.detach().clone() for name, weight in self._weights.items()}
-        self._biases = {name for name in self._weights if name in movable and name not in wiring.shared}
+        self._own = {name for name in self._weights if name in movable and name not in wiring.shared}
         products = [each for each in wiring.products if each.name in self._weights]
-        plain = [each for each in products if each.blocks == 1 and each.name in self._biases]
+        plain = [each for each in products if each.blocks == 1 and each.name in self._own]
+        # A weight that is sliced or transposed before its use does not show as a layer's.
         first = self._sensitivity(plain, [])
         first.add(survey.example())
         self.layers = [each for each in plain if each.name in first.outputs]
@@ -56,27 +57,20 @@ class Refitter:
         self._calls: list[Call] = []
         self.sensitivity = self._read(examples.parts(self._model))
         is_taped = can_be_taped(self._model, survey.example())
-        self._tapes = [
-            tape_of(self._model, each) if is_taped else None for each in self._progress(self._calls, "recording")
-        ]
+        self._tapes = [tape_of(self._model, each) if is_taped else None for each in _progress(self._calls, "recording")]
 
     def _sensitivity(self, layers: list[Product], others: list[Product]) -> Sensitivity:
-        return Sensitivity(
-            self._model, *({each.name: self._weights[each.name] for each in kind} for kind in (layers, others))
-        )
-
-    def _progress(self, items: Iterable[T], label: str) -> Iterable[T]:
-        return tqdm(items, desc=label, delay=_QUIET, leave=False)
+        by_name = ({each.name: self._weights[each.name] for each in kind} for kind in (layers, others))
+        return Sensitivity(self._model, *by_name)
 
     def _read(self, calls: Iterator[Call]) -> Sensitivity:
         found, widest = self._sensitivity(self.layers, self.others), max(map(_unknowns, self.layers), default=0)
         names, rows = [each.name for each in self.layers if _unknowns(each) == widest], 0
-        for call in self._progress(calls, "reading the examples"):
+        for call in _progress(calls, "reading the examples"):
             found.add(call)
             self._calls.append(call)
-            rows += max(
-                (int(found.rows[-1][name].count_nonzero()) for name in names if name in found.rows[-1]), default=0
-            )
+            counts = [int(matter.count_nonzero()) for name, matter in found.rows[-1].items() if name in names]
+            rows += max(counts, default=0)
             if rows >= max(_ENOUGH_ROWS * widest, _ALWAYS_TAKEN):
                 break
         if rows < _FEWEST_ROWS * widest:
@@ -120,8 +114,8 @@ class Refitter:
     def covariances(self, layers: list[Product]) -> Iterator[tuple[Product, Tensor]]:
         """Of their inputs before any change."""
         walks = self._walks(self._dense)
-        for layer in self._progress(layers, "judging the layers"):
-            moments = InputMoments(layer.bias in self._biases)
+        for layer in _progress(layers, "judging the layers"):
+            moments = InputMoments(layer.bias in self._own)
             for weights, inputs in self._rows(layer, walks):
                 moments.add(inputs, inputs[:, :0], weights)
             if moments.close():
@@ -133,10 +127,10 @@ class Refitter:
         Its inputs are those that the changed layers before it really give, so it also makes up for their errors.
         """
         walks = self._walks(self._dense), self._walks(self._weights)
-        for layer in self._progress(self.layers, "refitting the layers"):
+        for layer in _progress(self.layers, "refitting the layers"):
             weight, old = layer.within(self._weights[layer.name])[0], self.matrix(layer)
             reads, makes = (torch.from_numpy(live[groups]).to(old.device) for groups in (layer.reads, layer.makes))
-            reads, moments = reads.repeat_interleave(weight.shape[2]), InputMoments(layer.bias in self._biases)
+            reads, moments = reads.repeat_interleave(weight.shape[2]), InputMoments(layer.bias in self._own)
             start = (old := old[:, makes])[reads]
             for weights, before, now in self._rows(layer, *walks):
                 moments.add(now[:, reads], (before - now * reads) @ old, weights)
@@ -147,9 +141,13 @@ class Refitter:
             whole = weight.new_zeros(len(reads), len(makes))
             whole[reads[:, None] & makes] = best.flatten().to(whole)
             weight.copy_(whole.T.view(weight.shape))
-            if layer.bias in self._biases:
+            if layer.bias in self._own:
                 bias = self._weights[layer.bias]
                 bias[makes] += (moments.mean_lack - moments.mean @ (best - start)).to(bias)
+
+
+def _progress(items: Iterable[T], label: str) -> Iterable[T]:
+    return tqdm(items, desc=label, delay=_QUIET, leave=False)
 
 
 def _unknowns(layer: Product) -> int:
