@@ -52,6 +52,6 @@ __all__ = [
     "schedules",
 ]
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _pickles.register()
