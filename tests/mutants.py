@@ -188,7 +188,7 @@ MUTANTS = {
     ),
     "pruning: a resume forgets the dead channels": (
         "pruning/slim.py",
-        'self._alive = state_dict["alive"].cpu().numpy().astype(bool)',
+        'self._alive = state["alive"].cpu().numpy().astype(bool)',
         "pass",
         "pruning/test_slim.py -k 'resumes or stored'",
     ),

@@ -84,7 +84,8 @@ def test_a_step_is_one_small_copy_and_three_kernels_for_each_dtype(options):
     assert Counter(name for name, *_ in launches.kernels) == dict.fromkeys(("check", "step", "finish"), dtypes)
     # So there is no temporary, and nothing that could wait.
     assert [name for name, _ in launches.operations] == ["copy_"] * dtypes
-    assert all(size <= 8 * len(Settings._fields) * 30 for _, size in launches.operations)
+    # For each of 30 groups: its settings, its gradient's address, and a part of the head.
+    assert all(size <= 30 * 8 * (len(Settings._fields) + 2) for _, size in launches.operations)
 
 
 def test_in_a_basis_the_kernel_still_moves_the_values_and_launches_do_not_grow_with_the_layers():
@@ -106,7 +107,10 @@ def test_no_option_compiles_anew_or_waits():
         with Launches().watching() as launches:
             sampler.step()
         seen.append(launches.kernels)
-        assert step <= head.FIRST_STEPS or [name for name, _ in launches.operations] == ["copy_"]
+        operations = [name for name, _ in launches.operations]
+        # Every fifth step may keep a few numbers on the device, for the warnings.
+        assert step <= head.FIRST_STEPS or operations == ["copy_"] or step % 5 == 1
+        assert step <= head.FIRST_STEPS or not {"_local_scalar_dense", "_to_copy", "nonzero"} & set(operations)
     assert len(seen[0]) == 3 and all(kernels == seen[0] for kernels in seen)
 
 
