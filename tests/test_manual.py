@@ -50,7 +50,8 @@ def test_snippets_run_in_order(page):
     scope = {"__name__": "__main__"}
     for number, snippet in enumerate(snippets(page), 1):
         exec(compile(snippet, f"{page.name}, snippet {number}", "exec"), scope)
-    assert any(isinstance(value, qsgmc.SampleCollector | qsgmc.Samples | qsgmc.Posterior) for value in scope.values())
+    kinds = qsgmc.SampleCollector | qsgmc.Samples | qsgmc.Posterior
+    assert page.stem in GUIDES or any(isinstance(value, kinds) for value in scope.values())
     if page.stem in GUIDES:
         assert GUIDES[page.stem](scope) and Path(f"{page.stem}.png").read_bytes().startswith(b"\x89PNG")
 

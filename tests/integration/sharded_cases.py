@@ -116,8 +116,8 @@ def fsdp_sparsifies_as_one_process_does(variant, folder):
         model, x = wrap(nn.Sequential(nn.Linear(3, 5), nn.Tanh(), nn.Linear(5, 1))), torch.randn(8, 3)
         prior = GroupLp(1.0, dim=1) if variant == "units" else None
         sampler = qsgmc.SGLD(model.parameters(), 0.1, num_data=8, prior=prior, process_group=group)
-        schedule = qsgmc.schedules.Sparsify(sampler, 20, keep=6)
-        for _ in range(8):
+        schedule = qsgmc.schedules.Sparsify(sampler, 200, keep=6)
+        for _ in range(30):
             sampler.zero_grad()
             (model(x) - x[:, :1]).square().mean().backward()
             sampler.step()

@@ -28,8 +28,8 @@ _FAR_ABOVE, _FAR_ABOVE_IN_A_BASIS = 8.0, 20.0
 _DECAYED, _STOPPED = 0.25, 1e-3
 # The share of its bound at which a thermostat counts as being there.
 _AT_BOUND = 0.98
-# Only work that has lasted drives the allowance so low, so it is no chance.
-_FULL_BRAKE = 0.02
+# In a fall, work drives the allowance this low while noise brings under this share of its aim. That is no chance.
+_FULL_BRAKE, _QUIET = 0.02, 0.2
 # The checks after which the probe runs, counted from the start of sampling. Later it runs after every 32nd.
 _FIRST_PROBES = (1, 4, 16)
 
@@ -191,5 +191,6 @@ def _too_peaked(group: Group, heat: float) -> Finding:
 def _is_falling(group: Group, numbers: Numbers, size: int) -> bool:
     if "momentum" not in group:  # at equilibrium, noise or curvature changes a gradient by much more than this
         return bool(((numbers.load > 0.1) & (numbers.heat < 0.02 * phases.aim(group) * numbers.load)).any())
-    scatter = np.where(numbers.allowance < _FULL_BRAKE, 0, WORK_SCATTER / math.sqrt(size))
+    is_braked = (numbers.allowance < _FULL_BRAKE) & (numbers.heat < _QUIET * phases.aim(group))
+    scatter = np.where(is_braked, 0, WORK_SCATTER / math.sqrt(size))
     return bool((numbers.work > 1 + 2 * warmup.odds(group) + scatter).any())

@@ -144,7 +144,7 @@ def _run(
             )
     # Resampling keeps each family together, so a slice of the draws would hold few of them.
     order = torch.rand(log_weights.shape, generator=generator, device=position.device).argsort(1)
-    order += order.shape[1] * torch.arange(chains, device=position.device)[:, None]
+    order += (firsts := order.shape[1] * torch.arange(chains, device=position.device)[:, None])
     stats = {"acceptance_rate": outcome.acceptance, "lp": -outcome.place.energy, "n_steps": steps.long()}
-    stats = {name: values[order] for name, values in (stats | {"ancestor": ancestors % order.shape[1]}).items()}
+    stats = {name: values[order] for name, values in stats.items()} | {"ancestor": ancestors[order] - firsts}
     return outcome.place.position[order], stats | {"log_evidence": log_evidence[:, None].expand(order.shape).clone()}
