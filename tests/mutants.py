@@ -388,7 +388,7 @@ MUTANTS = {
         "pruning/refit/refitter.py",
         "(moments.mean_lack - moments.mean @ (best - start))",
         "(0 * moments.mean_lack)",
-        "pruning/test_refit.py -k copies",
+        "pruning/test_refit.py -k takes_up",
     ),
     "refit: padding counts": (
         "pruning/refit/sensitivity.py",

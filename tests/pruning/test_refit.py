@@ -282,3 +282,9 @@ def test_half_precision_and_inference_mode():
     with torch.inference_mode():
         small = qsgmc.compact(model, x, cost=0.345)
     assert small(x).dtype is torch.bfloat16 and error(small, model, x) < 1e-2
+
+
+def test_the_bias_takes_up_the_means_of_the_lost_units():
+    model, x = nn.Sequential(nn.Linear(2, 8), nn.Linear(8, 3)), torch.randn(2000, 2) + 3
+    small = qsgmc.compact(model, x, cost=0.26)
+    assert small.get_submodule("0").out_features == 2 and error(small, model, x) < 1e-3
