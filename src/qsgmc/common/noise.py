@@ -19,6 +19,11 @@ _TWISTER = slice(3, 3 + 624)
 MASS, STEP, PATH, BATCHES, DERIVED, BASIS, STARTS = range(7)
 
 
+def fresh_seed() -> int:
+    """From torch's own generator, so that `torch.manual_seed` fixes it."""
+    return int(torch.randint(2**63 - 1, (), device="cpu"))
+
+
 def mix(*words: Any) -> Any:
     """Hash integers to 64 bits, with one SplitMix64 round for each. The last may be an array of uint64."""
     state = 0

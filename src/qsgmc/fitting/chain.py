@@ -236,7 +236,6 @@ def _reordered(energy: Energy, layers: list[Layer], seed: int) -> dict[str, Tens
     for name in (name for layer in layers if layer.mask is None for name in layer.names):
         start = energy.start[name]
         if start.ndim > 1:
-            found[name] = start.flatten()[torch.randperm(start.numel(), generator=generator, device="cpu")].view(
-                start.shape
-            )
+            order = torch.randperm(start.numel(), generator=generator, device="cpu")
+            found[name] = start.flatten()[order].view(start.shape)
     return found

@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Sequence
 from itertools import chain
-from typing import Literal
 
 import torch
 from torch import Tensor
@@ -156,10 +155,9 @@ def _traced(density: LogDensity, start: Place, most_chains: int, always: bool) -
     return engine
 
 
-def check_compile(compile: object) -> bool | Literal["auto"]:
+def check_compile(compile: object) -> None:
     if not isinstance(compile, bool) and compile != "auto":
         raise ValueError(f'compile must be "auto", True or False, got {compile!r}')
-    return compile if isinstance(compile, bool) else "auto"
 
 
 def choose(density: LogDensity, start: Place, most_chains: int, compile: bool | str) -> Eager:

@@ -1,8 +1,10 @@
 """A user's log density of one chain, as an energy and its gradient at the positions of any number of chains."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -16,6 +18,20 @@ from ..tracing.errors import Catches, what_it_catches
 from .space import Space, Variable
 from .starts import Values
 
+T = TypeVar("T")
+
+
+def with_autograd(function: Callable[[Values], T]) -> Callable[[Values], T]:
+    """A user's function may use autograd itself. It may be any callable, which torch's decorator alone refuses."""
+    return torch.enable_grad()(functools.partial(function))
+
+
+def one_number(name: str, found: object, of: str) -> Tensor:
+    if not isinstance(found, Tensor) or found.numel() != 1:
+        got = f"shape {tuple(found.shape)}" if isinstance(found, Tensor) else repr(found)
+        raise ValueError(f"{name} must return a tensor with one number for one {of}, got {got}; sum the terms")
+    return found
+
 
 class LogDensity:
     """`centres` has a row for each chain: the starts of the variables whose prior is centred on them."""
@@ -23,11 +39,7 @@ class LogDensity:
     def __init__(self, log_prob: Callable[[Values], Tensor], space: Space, starts: list[Values]) -> None:
         self.log_prob, self.space, self._centred = log_prob, space, dict[str, slice]()
         self.centres = self._first_centres(starts)
-        found = log_prob(dict(starts[0]))
-        if not isinstance(found, Tensor) or found.numel() != 1:
-            got = f"shape {tuple(found.shape)}" if isinstance(found, Tensor) else repr(found)
-            raise ValueError(f"log_prob must return a tensor with one number for one chain, got {got}; sum the terms")
-        self.dtype = found.dtype
+        self.dtype = one_number("log_prob", log_prob(dict(starts[0])), of="chain").dtype
         self.catches = what_it_catches(lambda: log_prob(dict(starts[0])))
         # Why the chains must be evaluated one after another, if they must.
         self.obstacle = self._obstacle_to_vmap()

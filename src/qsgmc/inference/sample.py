@@ -1,7 +1,6 @@
 """QHMC in one call."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
@@ -10,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Transform
 from torch.distributions.constraints import Constraint
 
-from ..common import room
+from ..common import noise, room
 from ..common.checks import Numbers, integer, real
 from ..draws.samples import Samples, resumable, size_of
 from ..hamiltonian.warmup import TARGET_ACCEPTANCE
@@ -20,7 +19,7 @@ from ..samplers.options import check_mass, check_prior, check_seed
 from ..samplers.qhmc import DEFAULT_MASS
 from . import engines, record, starts
 from .chain import STATS, ChainState, chains_in_warmup
-from .log_density import LogDensity
+from .log_density import LogDensity, with_autograd
 from .resumption import Resumption, going_on, with_log_density
 from .run import SamplingRun
 from .space import Space
@@ -70,7 +69,7 @@ def sample(
     draws, warmup, chains = integer("draws", draws, 1), integer("warmup", warmup), integer("chains", chains, 1)
     mass, target = check_mass(mass), real("target_accept", target_accept, above=0, below=1)
     seed = None if seed is None else check_seed(seed)
-    compile = engines.check_compile(compile)
+    engines.check_compile(compile)
     if resume is not None:
         if not isinstance(resume, Samples):
             raise TypeError(f"resume must be a result of sample(), or Samples.load of one, got {resume!r}")
@@ -81,9 +80,7 @@ def sample(
     size = sum(torch.as_tensor(value).numel() for value in init.values()) if isinstance(init, Mapping) else 1
     room.check(f"chains={chains} with draws={draws}", chains * (draws * _BYTES * (size + len(STATS)) + _CHAIN_BYTES))
 
-    # The user's functions may use autograd themselves.
-    log_prob = torch.enable_grad()(functools.partial(log_prob))
-    derived = None if derived is None else torch.enable_grad()(functools.partial(derived))
+    log_prob, derived = with_autograd(log_prob), None if derived is None else with_autograd(derived)
     with torch.inference_mode(False), torch.no_grad():
         first, priors, constraints = starts.read(init, chains, log_prob), dict(priors or {}), dict(constraints or {})
         for argument, by_name in (("priors", priors), ("constraints", constraints)):
@@ -106,7 +103,7 @@ def sample(
         if earlier is None:
             if resume is not None:  # from a release that kept no tuning
                 place = first_place(density, space.position_of(resume, -1))
-            seed = int(torch.randint(2**63 - 1, (), device="cpu")) if seed is None else seed
+            seed = noise.fresh_seed() if seed is None else seed
             most = chains if density.obstacle and not isinstance(engine, engines.Traced) else most
             earlier = Resumption(ChainState.first(seed, warmup, place, most), 0, 0, False)
         run = SamplingRun(engine, mass, target, earlier.state, earlier.undone if draws == earlier.asked else draws)

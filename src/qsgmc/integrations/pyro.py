@@ -17,7 +17,7 @@ from ..hamiltonian.checks import is_outside_support
 from ..inference.sample import DEFAULT_CHAINS
 from ..inference.sample import sample as sample_density
 from ..inference.smc.models import draw_from
-from ..inference.smc.run import temper
+from ..inference.smc.run import DEFAULT_OPTIONS, temper
 from ..inference.smc.tempered import BayesianModel
 from ..inference.starts import Values
 from ..samplers.options import check_seed
@@ -156,5 +156,6 @@ def sample_smc(model: Callable[..., object], *args: object, **options: Any) -> S
             draws = each_row(draw, torch.zeros(count), randomness="different")
         return BayesianModel(target.terms, target.constraints, draws)
 
-    derived = target.with_moving(options.pop("derived", None))
-    return temper(build, derived=derived, **options)
+    options = DEFAULT_OPTIONS | options
+    options["derived"] = target.with_moving(options["derived"])
+    return temper(build, **options)

@@ -44,7 +44,7 @@ class Sampler(Optimizer):
         self._ranks = Ranks(process_group)
         options = {name: self._checks[name](value) for name, value in {**self._other_options, **options}.items()}
         if seed is None:
-            seed = int(torch.randint(2**63 - 1, (), device="cpu"))
+            seed = noise.fresh_seed()
             if process_group != "auto" and running():
                 # Ranks are often seeded alike, and their separate chains must still differ.
                 seed = noise.mix(seed, dist.get_rank())

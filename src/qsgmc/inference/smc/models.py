@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..log_density import one_number
 from ..starts import Values, works_in_float64
 from .tempered import BayesianModel
 
@@ -34,12 +35,10 @@ def model_of(
         raise TypeError(f'priors must map names to torch.distributions, as {{"x": Normal(0, 1)}} does; got {priors!r}')
     draws = {name: draw_from(name, prior, (count,)) for name, prior in priors.items()}
     dtypes = {name: values.dtype for name, values in draws.items()}
+    devices = {name: values.device for name, values in draws.items()}
     # `Normal(0, 1)` lies on the CPU in float32, wherever the rest of the model does.
-    device = max((values.device for values in draws.values()), key=lambda device: device.type != "cpu")
-    devices, draws = (
-        {name: values.device for name, values in draws.items()},
-        {name: each.to(device) for name, each in draws.items()},
-    )
+    device = max(devices.values(), key=lambda device: device.type != "cpu")
+    draws = {name: values.to(device) for name, values in draws.items()}
 
     def first(dtype: torch.dtype) -> object:
         return log_likelihood({name: values[0].to(dtype) for name, values in draws.items()})
@@ -48,10 +47,7 @@ def model_of(
         draws = {name: values.double() for name, values in draws.items()}
 
     def terms(values: Values) -> tuple[Tensor, Tensor]:
-        found = log_likelihood(dict(values))
-        if not isinstance(found, Tensor) or found.numel() != 1:
-            got = f"shape {tuple(found.shape)}" if isinstance(found, Tensor) else repr(found)
-            raise ValueError(f"log_likelihood must return a tensor with one number, got {got}; sum the terms")
+        found = one_number("log_likelihood", log_likelihood(dict(values)), of="particle")
         each = [prior.log_prob(values[name].to(devices[name], dtypes[name])).sum() for name, prior in priors.items()]
         return sum((term.to(device) for term in each[1:]), each[0].to(device)), found
 

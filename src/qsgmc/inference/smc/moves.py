@@ -30,7 +30,7 @@ class Mover:
         count, size = like.shape
         is_dense = 1 < size <= min(MAX_DENSE, count / _PARTICLES_FOR_A_VALUE)
         self._factor = like.new_ones(size).diag() if is_dense else like.new_ones(size)
-        self._step, self._span = size**-0.25, _SPAN
+        self._step = size**-0.25
 
     def _learn_mass(self, place: Place) -> None:
         """Positions span all modes, and gradients show the width of each. The mass lies between the two."""
@@ -38,26 +38,28 @@ class Mover:
         positions, gradients = (preconditioner.scatter(self._factor, each) / len(each) for each in rows)
         largest = _MOST_WIDTHS * preconditioner.diagonal(positions).sqrt()
         self._factor = preconditioner.renew(self._factor, positions, gradients, largest, 1 / len(place.energy))
-        width = preconditioner.whiten(self._factor, place.position, place.gradient)[0].std(0).median().item()
-        self._span = _SPAN * width
 
-    def _path(self, place: Place) -> Outcome:
+    def _typical_width(self, place: Place) -> float:
+        return preconditioner.whiten(self._factor, place.position, place.gradient)[0].std(0).median().item()
+
+    def _path(self, place: Place, span: float) -> Outcome:
         like, generator = place.position, self._generator
         masses = metric.draw([(slice(None), self._step, self._masses)], like, generator)
         momenta, uniforms = (like.new_empty(1, *shape) for shape in (like.shape, like.shape[:1]))
         retries = (masses.lightness[None] <= 0) * like.new_tensor(_RETRIES)
         launch = Launch(momenta.normal_(generator=generator), uniforms.uniform_(generator=generator), retries)
-        steps = min(max(math.ceil(self._span / self._step), _FEWEST_STEPS), _MOST_STEPS)
+        steps = min(max(math.ceil(span / self._step), _FEWEST_STEPS), _MOST_STEPS)
         rules = plain_rules(steps, 1.0)._replace(breakdown=BREAKDOWN)
         return self._engine(place, launch, masses._replace(preconditioner=self._factor), rules).indexed(0)
 
     def move(self, start: Place, until_mixed: bool) -> tuple[Outcome, Tensor]:
         """The last path, and each particle's steps in all of them."""
         self._learn_mass(start)
+        span = _SPAN * self._typical_width(start)
         place, steps, first = start, torch.zeros_like(start.energy), _standardised(start)
         left = torch.ones_like(first[0])
         for paths in range(1, _MOST_PATHS + 1):
-            outcome = self._path(place)
+            outcome = self._path(place, span)
             place, steps = outcome.place, steps + outcome.steps
             # A path that leaves the support would do so with shorter steps too.
             accepted = outcome.first_acceptance.masked_fill(outcome.strayed & ~outcome.broke, TARGET_ACCEPTANCE)

@@ -17,6 +17,7 @@ from ...hamiltonian.checks import if_coarse
 from ...hamiltonian.transition import Place
 from ...samplers.options import check_seed
 from .. import engines, record
+from ..log_density import with_autograd
 from ..space import Space
 from ..starts import Values
 from . import verdict, weights
@@ -60,21 +61,25 @@ def sample_smc(
     return temper(build, draws=draws, chains=chains, seed=seed, progress=progress, compile=compile, derived=derived)
 
 
+DEFAULT_OPTIONS = sample_smc.__kwdefaults__ or {}
+
+
 def temper(
     build: Callable[[int], BayesianModel],
     *,
-    draws: int = 1000,
-    chains: int = 4,
-    seed: int | None = None,
-    progress: bool = True,
-    compile: bool | Literal["auto"] = "auto",
-    derived: record.Derived | None = None,
+    draws: int,
+    chains: int,
+    seed: int | None,
+    progress: bool,
+    compile: bool | str,
+    derived: record.Derived | None,
 ) -> Samples:
-    """`build` takes the number of all particles."""
-    draws, chains, compile = integer("draws", draws, 2), integer("chains", chains, 1), engines.check_compile(compile)
+    """With the options of `sample_smc`. `build` takes the number of all particles."""
+    draws, chains = integer("draws", draws, 2), integer("chains", chains, 1)
+    engines.check_compile(compile)
     room.check(f"chains={chains} with draws={draws}", chains * draws * _PARTICLE_BYTES)
-    seed = int(torch.randint(2**63 - 1, (), device="cpu")) if seed is None else check_seed(seed)
-    derived = None if derived is None else torch.enable_grad()(functools.partial(derived))
+    seed = noise.fresh_seed() if seed is None else check_seed(seed)
+    derived = None if derived is None else with_autograd(derived)
     with torch.inference_mode(False), torch.no_grad():
         with noise.seeded((seed, noise.STARTS), 0):
             model = build(chains * draws)
