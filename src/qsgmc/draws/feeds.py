@@ -21,6 +21,15 @@ class Call(NamedTuple):
             return cls((), dict(inputs))
         return cls(inputs if isinstance(inputs, tuple) else (inputs,), {})
 
+    def cloned(self) -> "Call":
+        """For a forward that may change its inputs in place."""
+        return tree_map_only(Tensor, torch.clone, self)
+
+    def run(self, model: nn.Module) -> object:
+        """On clones."""
+        args, kwargs = self.cloned()
+        return model(*args, **kwargs)
+
 
 def call(model: nn.Module, inputs: object) -> object:
     args, kwargs = Call.of(inputs)

@@ -1,6 +1,7 @@
 """A model's tensors by name, whatever wraps the model."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from torch import Tensor, nn
@@ -70,6 +71,17 @@ def _chain_tensors(model: nn.Module) -> list[Tensor]:
     """The tensors that have a leading axis of chains, whether or not they are sampled."""
     stacks = [module for module in model.modules() if isinstance(module, Chains)]
     return [tensor for stack in stacks for tensor in (*stack.parameters(), *stack.buffers())]
+
+
+@contextlib.contextmanager
+def keeping_modes(model: nn.Module) -> Iterator[None]:
+    """Each module is left in the mode that it has now."""
+    modes = {module: module.training for module in model.modules()}
+    try:
+        yield
+    finally:
+        for module, mode in modes.items():
+            module.training = mode
 
 
 def active_dropouts(model: nn.Module) -> list[str]:

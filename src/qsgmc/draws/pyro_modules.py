@@ -5,6 +5,7 @@ from typing import Any
 from torch import nn
 
 from . import feeds
+from .models import keeping_modes
 from .tape import Values
 
 
@@ -16,16 +17,11 @@ def conditioned(model: nn.Module, values: Values, inputs: object) -> Any:
     """Its outputs in eval mode, with the sites at these values."""
     from pyro import poutine
 
-    modes = {module: module.training for module in model.modules()}
-    try:
-        with poutine.trace() as recorder, poutine.condition(data=values):
-            outputs = feeds.call(model.eval(), inputs)
-    finally:
-        for module, mode in modes.items():
-            module.training = mode
+    with keeping_modes(model), poutine.trace() as recorder, poutine.condition(data=values):
+        outputs = feeds.call(model.eval(), inputs)
     weights = {
         f"{vars(each)['_pyro_name']}.{name}".lstrip(".")
-        for each in modes
+        for each in model.modules()
         for name in vars(each).get("_pyro_samples", ())
     }
     if missing := sorted(weights.intersection(recorder.trace.stochastic_nodes)):

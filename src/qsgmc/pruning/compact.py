@@ -36,6 +36,7 @@ def compact(
         multiple_of: Each layer that can be cut gets a multiple of this width.
     """
     cost = None if cost is None else real("cost", cost, above=0, at_most=1)
+    rules = WidthRules.checked(uniform, multiple_of)
     with surveying():
         plain = plain_copy(model)
         examples = ExampleCalls(plain, example_inputs)
@@ -46,7 +47,7 @@ def compact(
                 raise
             small, notes = plain_copy(model), [f"the whole model, since {error}"]
         else:
-            small, notes = _cut(survey, examples, cost, cutting.rules_for(survey, uniform, multiple_of))
+            small, notes = _cut(survey, examples, cost, cutting.rules_for(survey, rules))
     if notes:
         message = f"compact could not prove every cut safe, and left: {some_of(notes, '; ', cutting.MOST_NOTES)}."
         warnings.warn(message, stacklevel=2)

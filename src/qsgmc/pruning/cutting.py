@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.checks import boolean, integer, some_of
-from . import configs
+from ..common.checks import some_of
 from .budget import Budget
 from .channels.ledger import all_tensors
 from .channels.wiring import OUTPUTS, Wiring
@@ -25,6 +24,7 @@ _MARGIN = 0.99
 _TRIAL_SHARE = 0.4
 # A unit's price falls with its neighbours, so the choice is made so many times.
 _CHOICES = 3
+# At least this share of a layer's variance counts as left, so that its last units have a finite error.
 _LEAST_SIGNAL = 0.01
 
 
@@ -32,9 +32,8 @@ def goal_for(cost: float) -> float:
     return cost * _MARGIN if cost < 1 else 1
 
 
-def rules_for(survey: Survey, uniform: bool, multiple_of: int) -> WidthRules:
-    asked = boolean("uniform", uniform), integer("multiple_of", multiple_of, 1)
-    return WidthRules(*asked, tuple(configs.hosts_in(survey.model)), survey.knobs)
+def rules_for(survey: Survey, asked: WidthRules) -> WidthRules:
+    return asked._replace(hosts=survey.hosts, knobs=survey.knobs)
 
 
 def budget_for(survey: Survey, movable: Container[str], rules: WidthRules, cost: float) -> Budget:

@@ -8,6 +8,7 @@ from typing import Any
 from torch import fx, nn
 
 from ..draws.feeds import Call
+from ..draws.models import keeping_modes
 from . import modes
 from .configs import is_host
 from .inlined import FORWARDS
@@ -81,14 +82,10 @@ def _traced(
 ) -> tuple[fx.Graph, dict[fx.Node, str]]:
     """The graph in one mode, and the module in which each node was made."""
     tracer, copies = _CallTracer(call, opaque, inlines), dict[fx.Node, fx.Node]()
-    before = {module: module.training for module in model.modules()}
-    try:
-        for module in before:
+    with keeping_modes(model):
+        for module in model.modules():
             module.training = is_training
         traced = tracer.trace(model)
-    finally:
-        for module, mode in before.items():
-            module.training = mode
     graph = fx.Graph()  # a traced graph names its tracer, and a pickle would then need qsgmc
     graph.output(graph.graph_copy(traced, copies))
     return graph, {new: tracer.node_name_to_scope[old.name][0] for old, new in copies.items()}

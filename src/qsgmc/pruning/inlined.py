@@ -11,10 +11,13 @@ import torch.nn.functional as F
 from torch import nn
 
 
+def is_boolean(mask: Any) -> Any:
+    """As a tensor, since a dtype shows only when the graph runs. Only a boolean 2 equals 1."""
+    return mask.new_full((), 2).eq(1)
+
+
 def _additive(mask: Any, like: Any) -> Any:
-    """Whether the mask is boolean shows only when the graph runs, so this may not branch on it."""
-    hides = mask.ne(0) & mask.new_full((), 2).eq(1)  # only a boolean 2 equals 1
-    return mask.to(like.dtype).masked_fill(hides, -math.inf)
+    return mask.to(like.dtype).masked_fill(mask.ne(0) & is_boolean(mask), -math.inf)
 
 
 def _attention(

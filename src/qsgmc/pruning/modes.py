@@ -9,6 +9,8 @@ import torch.nn.functional as F
 from torch import fx, nn
 from torch.utils._pytree import tree_map_only
 
+from .inlined import is_boolean
+
 _LAYERS: dict[Any, Callable[..., nn.Module]] = {
     F.dropout: nn.Dropout,
     F.dropout1d: nn.Dropout1d,
@@ -79,8 +81,7 @@ def _attention(
     if is_causal:
         scores = scores + query.new_full((query.size(-2), key.size(-2)), -math.inf).triu(1)
     if attn_mask is not None:
-        # Whether the mask is boolean shows only when the graph runs. Only a boolean 2 equals 1.
         numbers = attn_mask.to(query.dtype)
-        scores = scores + torch.where(attn_mask.new_full((), 2).eq(1), numbers.log(), numbers)
+        scores = scores + torch.where(is_boolean(attn_mask), numbers.log(), numbers)
     # As in torch's own, a query that may see no key gives 0.
     return drop(scores.softmax(-1).masked_fill(scores.amax(-1, keepdim=True).isneginf(), 0)) @ value

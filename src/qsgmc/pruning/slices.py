@@ -58,8 +58,8 @@ class UnitSlices:
             found[each.name].append(each.units)
         return {name: np.concatenate(parts) for name, parts in found.items()}
 
-    def sizes(self, tensors: dict[str, Tensor]) -> np.ndarray:
-        """The root mean square of each unit's slices, each relative to its tensor's others. It waits."""
+    def squared_sizes(self, tensors: dict[str, Tensor]) -> np.ndarray:
+        """The mean square of each unit's slices, each relative to its tensor's others. It waits."""
         total, counts = np.zeros(self._count), np.zeros(self._count)
         for each in (each for each in self._all if each.tells):
             weights = tensors[each.name].detach()
@@ -67,7 +67,7 @@ class UnitSlices:
             if squares.any():  # a layer that starts at 0 tells nothing yet
                 total += np.bincount(each.units, squares / squares.mean(), self._count)
                 counts += np.bincount(each.units, minlength=self._count)
-        return np.sqrt(np.where(counts > 0, total / np.maximum(counts, 1), 1))
+        return np.where(counts > 0, total / np.maximum(counts, 1), 1)
 
     def effects(self, tensors: dict[str, Tensor]) -> np.ndarray | None:
         """The squared slope of the last batch's loss along each unit's scale, or None without gradients. It waits."""

@@ -13,12 +13,12 @@ from ..compat import schedules
 from ..fitting.ranks import ranks_of
 from . import cutting
 from .descent import DescentSchedule
-from .plain import plain_copy
-from .refit.examples import ExampleCalls
+from .refit.examples import surveyed
 from .refit.refitter import Refitter
 from .slices import UnitSlices
 from .start import FirstCut, moved_tensors
 from .survey import Inputs, Survey, surveying
+from .widths import WidthRules
 
 # Format 2 adds `effects`, `start` and the rules for the widths.
 _FORMAT = 2
@@ -64,13 +64,13 @@ class Slim(DescentSchedule):
     ) -> None:
         self._begin("Slim", optimizer, steps, real("p", p, above=0, below=2))
         self._cost = real("cost", cost, above=0, at_most=1)
+        rules = WidthRules.checked(uniform, multiple_of)
         if any(group.get("chains") for group in self._groups):
             raise ValueError("Slim takes one model, not several chains")
         with surveying():
-            examples = ExampleCalls(plain := plain_copy(model), example_inputs)
-            survey, self._tensors = Survey(plain, examples.small(plain)), moved_tensors(model, self._groups)
-            rules = cutting.rules_for(survey, uniform, multiple_of)
-            self._budget = cutting.budget_for(survey, self._tensors, rules, self._cost)
+            survey, examples = surveyed(model, example_inputs)
+            self._tensors = moved_tensors(model, self._groups)
+            self._budget = cutting.budget_for(survey, self._tensors, cutting.rules_for(survey, rules), self._cost)
         self._uniform, self._multiple_of, self._ranks = rules.uniform, rules.multiple_of, ranks_of(model)
         self._slices = UnitSlices(survey.wiring, self._budget.unit_of, self._budget.is_fixed)
         self._alive = np.ones(self._budget.count, bool)
@@ -134,7 +134,7 @@ class Slim(DescentSchedule):
         """
         if (effects := self._slices.effects(self._tensors)) is not None:
             self._effects = effects if self._effects is None else self._effects + (effects - self._effects) / _MEMORY
-        squares, prices = self._slices.sizes(self._tensors) ** 2, self._budget.prices(self._alive)
+        squares, prices = self._slices.squared_sizes(self._tensors), self._budget.prices(self._alive)
         if self._effects is None:  # the loop clears the gradients before this step
             return squares / prices**_PRICE_POWER
         effect, square = (self._budget.layer_means(self._alive, each) for each in (self._effects, squares))

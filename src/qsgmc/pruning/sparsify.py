@@ -16,15 +16,15 @@ from ..priors import GroupLp, Lp, OnWeights
 from . import goals, thinning, void
 from .descent import DescentSchedule
 from .pattern import Pattern, input_axis
-from .plain import plain_copy
-from .refit.examples import ExampleCalls
+from .refit.examples import surveyed
 from .start import FirstCut, moved_tensors
 from .strength import StrengthController, peak_lr, slice_dim, weights_of
-from .survey import Inputs, Survey, surveying
+from .survey import Inputs, surveying
 from .survivors import find_uses
 
-# Format 2 adds `pattern`. In format 3 there may be a `keep` and no steering.
-_FORMAT = 3
+# A state has the lowest format that can hold it. Format 2 adds `pattern`, and format 3 has a `keep` but no steering.
+_PLAIN_FORMAT, _PATTERN_FORMAT, _UNSTEERED_FORMAT = 1, 2, 3
+_FORMAT = _UNSTEERED_FORMAT
 # The share of the stage by which a target is met without steering. Until then, the weights that it would drop shrink as
 # this power of the time that is left, unless the loss makes them outgrow others.
 _ARRIVAL, _PACE = 0.6, 4.0
@@ -106,8 +106,7 @@ class Sparsify(DescentSchedule):
                 "example_inputs need model=, and keep or a pattern; and no chains, masks, shards or GroupLp"
             )
         with surveying():
-            examples = ExampleCalls(plain := plain_copy(model), example_inputs)
-            survey = Survey(plain, examples.small(plain))
+            survey, examples = surveyed(model, example_inputs)
         self._first_cut, self._arrival = FirstCut(model, survey, examples, moved_tensors(model, self._groups)), 0.0
 
     def _are_plain(self) -> bool:
@@ -119,8 +118,12 @@ class Sparsify(DescentSchedule):
 
     def _steers(self) -> bool:
         """A prior on all weights needs a loss that can build up again those that matter."""
-        share = (self._keep or 0) / sum(weight.numel() for weight, _ in weights_of(self._groups))
-        return self._first_cut is None and (not self._are_plain() or self._travel() >= _TRAVEL_FOR_A_SHARE * share)
+        if self._first_cut is not None:
+            return False
+        if self._keep is None or not self._are_plain():
+            return True
+        share = self._keep / sum(weight.numel() for weight, _ in weights_of(self._groups))
+        return self._travel() >= _TRAVEL_FOR_A_SHARE * share
 
     def _new_steerings(self) -> list[tuple[slice, StrengthController]]:
         return [
@@ -177,14 +180,14 @@ class Sparsify(DescentSchedule):
 
     def _patterned(self) -> dict[Tensor, int]:
         """The weights that get the pattern, each with the axis of its inputs."""
+        if self._pattern is None:
+            return {}
         found = {}
         for weight, group in weights_of(self._groups):
-            dim, has_chains = (
-                cast(int | None, group.get("pattern_dim", self._axes.get(weight, 1))),
-                bool(group["chains"]),
-            )
-            if self._pattern is None or dim is None:
+            dim = cast(int | None, group.get("pattern_dim", self._axes.get(weight, 1)))
+            if dim is None:
                 continue
+            has_chains = bool(group["chains"])
             if self._pattern.fits(weight.shape[has_chains:], integer("pattern_dim", dim, 0, weight.ndim - 1)):
                 found[weight] = dim + has_chains
         return found
@@ -225,8 +228,12 @@ class Sparsify(DescentSchedule):
 
     def state_dict(self) -> StateDict:
         """Tensors and plain data."""
-        state = self._state(_FORMAT if self._keep and not self._steerings else 1 if self._pattern is None else 2)
-        if state["format"] == 1:
+        if self._keep and not self._steerings:
+            state = self._state(_UNSTEERED_FORMAT)
+        elif self._pattern is not None:
+            state = self._state(_PATTERN_FORMAT)
+        else:
+            state = self._state(_PLAIN_FORMAT)
             del state["pattern"]
         return state | {"steerings": [steering.state_dict() for _, steering in self._steerings]}
 
@@ -235,7 +242,7 @@ class Sparsify(DescentSchedule):
         self._check_state("Sparsify", state_dict, _FORMAT)
         saved = state_dict.get("steerings", ())
         # The run goes on as it began, whatever size the weights have by now.
-        steerings = [] if state_dict["format"] == _FORMAT else self._new_steerings()
+        steerings = [] if state_dict["format"] == _UNSTEERED_FORMAT else self._new_steerings()
         fits = (steering.fits(state) for (_, steering), state in zip(steerings, saved, strict=True))
         if len(saved) != len(steerings) or not all(fits):
             raise ValueError("this Sparsify state is damaged, or is for another model")

@@ -8,7 +8,6 @@ from typing import TypeVar
 import numpy as np
 import torch
 from torch import Tensor, fx, nn
-from torch.utils._pytree import tree_map_only
 from torch.utils.data import DataLoader
 
 from ..common import noise
@@ -60,23 +59,21 @@ class Survey:
             self._analyse()
         except Exception as error:
             raise Unfollowable(f"the model's forward cannot be followed ({first_sentence(error)})") from error
-        self.knobs = tuple(configs.knobs_of(self.model))
-        tensors, hosts = dict(self.model.named_parameters()), tuple(configs.hosts_in(self.model))
+        self.hosts, self.knobs = tuple(configs.hosts_in(self.model)), tuple(configs.knobs_of(self.model))
+        tensors = dict(self.model.named_parameters())
         for product in self.wiring.products:
-            if product.bias not in tensors and configs.lies_in(product.name, hosts):
+            if product.bias not in tensors and configs.lies_in(product.name, self.hosts):
                 product.bias = None  # `from_pretrained` would drop a new one
 
     def example(self) -> Call:
-        """A forward may change its inputs in place."""
-        return tree_map_only(Tensor, torch.clone, self._call)
+        return self._call.cloned()
 
     def _in_order(self, graph: fx.GraphModule, call: Call) -> list[object]:
         names = [node.target for node in graph.graph.find_nodes(op="placeholder")][len(call.args) :]
         return [*call.args, *(call.kwargs[name] for name in names)]
 
     def _outputs(self, model: nn.Module) -> list[Tensor]:
-        args, kwargs = self.example()
-        return output_tensors(_seeded(0, lambda: model(*args, **kwargs)))
+        return output_tensors(_seeded(0, lambda: self._call.run(model)))
 
     def _graph(self, plain: nn.Module, expected: list[Tensor]) -> fx.GraphModule | None:
         if hasattr(plain, "save_pretrained"):  # a Hugging Face model is of more use as itself

@@ -42,11 +42,8 @@ def _stride(total: int) -> int:
 def _threshold(sizes: list[Tensor], share: float) -> Tensor:
     """That above which this share of them lies."""
     joined = torch.cat([each.flatten().float().to(sizes[0].device) for each in sizes])
-    return (
-        joined.kthvalue(dropped).values
-        if (dropped := round((1 - share) * len(joined))) > 0
-        else joined.new_full((), -1)
-    )
+    dropped = round((1 - share) * len(joined))
+    return joined.kthvalue(dropped).values if dropped > 0 else joined.new_full((), -1)
 
 
 def survivors(target: Target, is_exact: bool) -> dict[Tensor, Tensor]:

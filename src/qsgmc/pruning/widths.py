@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..common.checks import boolean, integer
 from .channels.wiring import WeightAxis, Wiring
 from .configs import Knob, lies_in
 
@@ -28,6 +29,10 @@ class WidthRules(NamedTuple):
     multiple_of: int = 1
     hosts: tuple[str, ...] = ()
     knobs: tuple[Knob, ...] = ()
+
+    @classmethod
+    def checked(cls, uniform: object, multiple_of: object) -> "WidthRules":
+        return cls(boolean("uniform", uniform), integer("multiple_of", multiple_of, 1))
 
 
 def ladders_of(wiring: Wiring, unit_of: np.ndarray, is_fixed: np.ndarray, rules: WidthRules) -> list[Ladder]:

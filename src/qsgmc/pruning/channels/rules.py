@@ -157,28 +157,28 @@ def _elementwise(ledger: Ledger, name: str, operands: list[Any], out: Tensor) ->
     labels, axes = found.labels, varying_axes(found.labels)
     is_constant, is_zero = torch.tensor(True, device="cpu"), torch.tensor(False, device="cpu")
 
-    def spans_channels(values: Tensor) -> bool:
-        return any(values.shape[axis] > 1 and values.stride(axis) for axis in axes)
+    def spanned(values: Tensor) -> list[int]:
+        """The axes of channels along which they vary."""
+        return [axis for axis in axes if values.shape[axis] > 1 and values.stride(axis)]
 
     # What is the same for each head, such as a rotary table or the gains of a norm, needs only whole heads.
     given = [widened(each) for each in operands if isinstance(each, Tensor)]
     for values in given + [each.values for each in activations if not each.labels.any()]:
-        spanned = [axis for axis in axes if values.shape[axis] > 1 and values.stride(axis)]
-        if 0 < len(spanned) < len(axes):
-            labels = ledger.mix(labels, spanned)
+        if 0 < len(spanned(values)) < len(axes):
+            labels = ledger.mix(labels, spanned(values))
             axes = varying_axes(labels)
 
     for each in activations:
-        if each is not found and (spans_channels(each.values) or varying_axes(each.labels) or not axes):
+        if each is not found and (spanned(each.values) or varying_axes(each.labels) or not axes):
             ledger.join(labels, each.labels)
         elif each is not found:  # one value for all channels, such as a mask
             ledger.hold(each.labels)
         is_constant, is_zero = is_constant & each.is_constant, is_zero | (name == "mul" and each.is_zero)
     for parameter in given:
-        channel_axes = axes if len(axes) == 1 and spans_channels(parameter) else []
+        channel_axes = axes if len(axes) == 1 and spanned(parameter) else []
         for own in ledger.use(parameter, channel_axes, ledger.shifts if name == "add" else None):
             ledger.join(labels.flatten(), own)
-        if not channel_axes and spans_channels(parameter):
+        if not channel_axes and spanned(parameter):
             ledger.hold(labels)
         is_level = parameter.numel() == (parameter.shape[axes[0]] if channel_axes else 1)
         is_constant = is_constant & is_level

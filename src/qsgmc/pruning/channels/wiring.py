@@ -79,10 +79,7 @@ class Wiring:
         found[list(self.fixed)] = True
         return found
 
-    def costs(self, live: np.ndarray) -> list[float]:
-        """The multiply-adds of each product and each toll, with only the `live` groups."""
-        found = [each.work * live[each.reads].sum() * live[each.makes].sum() / each.blocks for each in self.products]
-        return found + [each.work * live[each.groups].sum() for each in self.tolls]
-
     def cost(self, live: np.ndarray) -> float:
-        return float(sum(self.costs(live)))
+        """The multiply-adds with only the `live` groups."""
+        found = [each.work * live[each.reads].sum() * live[each.makes].sum() / each.blocks for each in self.products]
+        return float(sum(found + [each.work * live[each.groups].sum() for each in self.tolls]))

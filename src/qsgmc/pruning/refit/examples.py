@@ -4,7 +4,6 @@ import contextlib
 import itertools
 from collections.abc import Iterator, Mapping
 
-import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 from torch.utils.data import DataLoader
@@ -12,7 +11,8 @@ from torch.utils.data import DataLoader
 from ...draws import feeds
 from ...draws.feeds import Call
 from ..channels.watch import tensors_in
-from ..survey import Inputs, agree, as_call, output_tensors
+from ..plain import plain_copy
+from ..survey import Inputs, Survey, agree, as_call, output_tensors
 
 # A larger batch is run in parts, since a backward pass keeps all of its activations. A survey needs fewer rows still.
 _MOST_ROWS, _SURVEYED_ROWS = 32, 2
@@ -39,6 +39,13 @@ class ExampleCalls:
         return _rows(self.first, 0, _SURVEYED_ROWS) if _has_free_rows(model, self.first) else self.first
 
 
+def surveyed(model: nn.Module, inputs: Inputs) -> tuple[Survey, ExampleCalls]:
+    """What a refit of a plain copy needs. Call it inside `surveying()`."""
+    plain = plain_copy(model)
+    examples = ExampleCalls(plain, inputs)
+    return Survey(plain, examples.small(plain)), examples
+
+
 def _unlabelled(batch: object) -> object:
     return {key: value for key, value in batch.items() if key != "labels"} if isinstance(batch, Mapping) else batch
 
@@ -53,16 +60,10 @@ def _rows(call: Call, start: int, count: int) -> Call:
     return tree_map_only(Tensor, lambda tensor: tensor[start : start + count], call)
 
 
-def run(model: nn.Module, call: Call) -> object:
-    """A forward may change its inputs in place."""
-    args, kwargs = tree_map_only(Tensor, torch.clone, call)
-    return model(*args, **kwargs)
-
-
 def _has_free_rows(model: nn.Module, call: Call) -> bool:
     """Whether the first axis counts examples, and not tokens or the nodes of a graph. `model` is in eval mode."""
     if rows_of(call) > _SURVEYED_ROWS:
         with contextlib.suppress(Exception):  # a user's code raises whatever it likes
-            few, more = (output_tensors(run(model, _rows(call, 0, _SURVEYED_ROWS + extra))) for extra in (0, 1))
+            few, more = (output_tensors(_rows(call, 0, _SURVEYED_ROWS + extra).run(model)) for extra in (0, 1))
             return agree(few, [out[:_SURVEYED_ROWS] for out in more], digits=0.5)
     return False

@@ -8,17 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
 
 from ...draws.feeds import Call
 from ...draws.tape import ForwardTape, record
 from ..survey import output_tensors
-from .examples import run
 from .uses import LayerCall
 
 
 def _recorded(model: nn.Module, call: Call) -> tuple[list[Tensor], ForwardTape | None]:
-    return record(lambda: output_tensors(run(model, call)), dict(model.named_parameters()))
+    return record(lambda: output_tensors(call.run(model)), dict(model.named_parameters()))
 
 
 def tape_of(model: nn.Module, call: Call) -> ForwardTape | None:
@@ -73,7 +71,7 @@ class Walk:
             return next(
                 (call for call in itertools.starmap(LayerCall, self._steps) if call.weight is self._weights[name]), None
             )
-        args, kwargs = tree_map_only(Tensor, torch.clone, self._call)
+        args, kwargs = self._call.cloned()
         with (until := _Until(self._weights[name])), contextlib.suppress(_Arrived):
             torch.func.functional_call(self._model, self._weights, args, kwargs)
         return until.found

@@ -11,7 +11,6 @@ from torch.overrides import TorchFunctionMode
 from ...common.precision import working
 from ...draws.feeds import Call
 from ..survey import output_tensors
-from .examples import run
 from .uses import LayerCall
 
 
@@ -71,7 +70,7 @@ class Sensitivity(TorchFunctionMode):
         self.rows.append({})
         with torch.enable_grad(), _thawed(list(self._others.values())):
             with self:
-                outputs = run(self._model, call)
+                outputs = call.run(self._model)
             if not (tensors := [out for out in output_tensors(outputs) if out.requires_grad]):
                 return
             if not all(out.isfinite().all() for out in tensors):
