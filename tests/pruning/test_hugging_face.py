@@ -156,3 +156,17 @@ def test_lora_is_not_merged_into_a_pruned_weight(safe):
     with pytest.raises(RuntimeError, match=r"qsgmc\.densify"):
         tuned.merge_and_unload(safe_merge=safe)
     assert_alike(qsgmc.densify(tuned).merge_and_unload(), expected, "Llama")
+
+
+@pytest.mark.parametrize("cost", [None, 0.8])
+def test_a_weight_norm_that_the_class_sets_up_is_saved_as_one(cost, tmp_path):
+    sizes = {"conv_dim": [16], "conv_stride": [5], "conv_kernel": [10], "num_conv_pos_embedding_groups": 2}
+    model = hugging_face("Wav2Vec2ForCTC", "Wav2Vec2Config", **SIZES | sizes, num_conv_pos_embeddings=4).eval()
+    small, sound = qsgmc.compact(model, torch.randn(64, 100), cost=cost, uniform=True), torch.randn(3, 200)
+    torch.testing.assert_close(reloaded(small, tmp_path)(sound).logits, small(sound).logits)
+
+
+def test_experts_that_cannot_be_cut_still_count():
+    model = hugging_face("MixtralForCausalLM", "MixtralConfig", **DECODER | {"intermediate_size": 256}).eval()
+    with pytest.raises(ValueError, match=r"needs 0\.9\d* of"):
+        qsgmc.compact(model, batch("Llama", 64), cost=0.75)

@@ -288,3 +288,36 @@ def test_the_bias_takes_up_the_means_of_the_lost_units():
     model, x = nn.Sequential(nn.Linear(2, 8), nn.Linear(8, 3)), torch.randn(2000, 2) + 3
     small = qsgmc.compact(model, x, cost=0.26)
     assert small.get_submodule("0").out_features == 2 and error(small, model, x) < 1e-3
+
+
+class Recurrent(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.lstm = nn.LSTM(8, 8, batch_first=True)
+        self.head = nn.Sequential(nn.Linear(8, 64), nn.ReLU(), nn.Linear(64, 8))
+
+    def forward(self, x):
+        return self.head(self.lstm(x)[0])
+
+
+def test_a_recurrent_layer_counts_toward_the_cost():
+    """For each token it takes 512 multiply-adds, and each unit of the head 16."""
+    small = qsgmc.compact(Recurrent(), torch.randn(64, 5, 8), cost=0.5)
+    assert 0.45 < (512 + 16 * len(small.head.get_submodule("0").weight)) / (512 + 16 * 64) <= 0.5
+
+
+class Prototypes(nn.Module):
+    """It projects its table once for the whole batch."""
+
+    def __init__(self):
+        super().__init__()
+        self.table, self.project = nn.Parameter(torch.randn(100, 8)), nn.Linear(8, 8)
+        self.encode = nn.Sequential(nn.Linear(8, 64), nn.ReLU(), nn.Linear(64, 8))
+
+    def forward(self, x):
+        return self.encode(x) + self.project(self.table).tanh().mean(0)
+
+
+def test_work_that_all_rows_share_counts_once_for_the_first_batch():
+    model, inputs = Prototypes(), {"x": torch.randn(256, 8)}
+    assert 0.45 < multiply_adds(qsgmc.compact(model, inputs, cost=0.5), inputs) / multiply_adds(model, inputs) <= 0.5

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import nn
+from torch.nn.utils import parametrize
 
 _FEED_FORWARD = re.compile(r"\w*(intermediate_size|ffn_dim|mlp_dim|mlp_ratio|d_ff|n_inner|hidden_dim|ffn_hidden_size)")
 _HEADS = re.compile(r"num_attention_heads|num_key_value_heads|num_heads|n_heads?")
@@ -94,6 +95,17 @@ def _built(host: Any, turns: dict[Knob, Fraction]) -> Shapes | None:
             knob.turn(config, share)
         return _shapes(type(host)(type(config).from_dict(config.to_dict())))
     return None
+
+
+def own_parametrizations(model: nn.Module) -> set[str]:
+    """The paths of those that a host's class sets up itself, such as a weight norm. `from_pretrained` expects them."""
+    found: set[str] = set()
+    for path in hosts_in(model):
+        host = model.get_submodule(path)
+        if any(map(parametrize.is_parametrized, host.modules())):
+            names = (name for name in _built(host, {}) or () if "parametrizations." in name)
+            found |= {f"{path}.{name.rpartition('.')[0]}".lstrip(".") for name in names}
+    return found
 
 
 def _scaled_axes(host: nn.Module, knob: Knob, share: Fraction) -> frozenset[tuple[str, int]]:

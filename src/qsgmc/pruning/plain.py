@@ -12,6 +12,7 @@ from torch.utils._pytree import tree_leaves
 
 from ..common.distributed import is_sharded
 from ..draws.models import unwrap
+from .configs import own_parametrizations
 from .prune import densify
 from .survivors import own_class
 
@@ -23,16 +24,18 @@ def copy_of(model: nn.Module) -> nn.Module:
 
 
 def plain_copy(model: nn.Module) -> nn.Module:
-    """In eval mode, with each weight that torch computes from others replaced by its value."""
+    """In eval mode. Each weight that torch computes from others becomes its value, unless a config needs it so."""
     if not isinstance(model, nn.Module) or isinstance(model, torch.jit.ScriptModule):
         raise TypeError(f"the model must be a torch.nn.Module that is not scripted, got {type(model).__name__}")
     if any(map(is_sharded, model.parameters())):
         raise ValueError("the model's weights are sharded; load it whole first")
     plain = densify(copy_of(unwrap(model)).eval())
     plain.zero_grad()
-    for module in list(plain.modules()):
+    expected = own_parametrizations(plain)
+    for path, module in list(plain.named_modules()):
         for name in list(getattr(module, "parametrizations", ())):
-            _fix_parametrized(module, name)
+            if f"{path}.parametrizations.{name}".lstrip(".") not in expected:
+                _fix_parametrized(module, name)
         for hook in list(module._forward_pre_hooks.values()):
             if isinstance(hook, BasePruningMethod):
                 torch.nn.utils.prune.remove(module, hook._tensor_name)

@@ -2,8 +2,9 @@
 
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .labelled import Labelled
 from .ledger import Ledger
@@ -72,6 +73,14 @@ def _axes_of_kernel(ledger: Ledger, weight: Tensor, blocks: int) -> list[Tensor]
     if origin is None or ledger.uses[origin.name] > 1 or ledger.tensors[origin.name].shape != weight.shape:
         ledger.hold(torch.cat([first, second]), "a grouped convolution whose weight is shared or computed")
     return [first, second]
+
+
+def unfollowed(ledger: Ledger, name: str, inputs: list[Tensor]) -> None:
+    """A fused recurrent layer or a mixture of experts cannot be cut, but its multiply-adds count."""
+    if "rnn" in name or "grouped_mm" in name:
+        weights = [each for each in inputs[1:] if isinstance(each, nn.Parameter) or ledger.origin(each)]
+        work = inputs[0].shape[:-1].numel() * sum(each.shape[-2:].numel() for each in weights if each.ndim > 1)
+        ledger.tolls.append(Toll(np.zeros(1, int), work))
 
 
 def norm(ledger: Ledger, x: Labelled, tensors: list[Tensor | None], out: Tensor, width: int = 1) -> Labelled:

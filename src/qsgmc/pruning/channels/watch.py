@@ -11,7 +11,7 @@ from torch._ops import OpOverload
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from . import rules
+from . import layers, rules
 from .labelled import Labelled
 from .ledger import Ledger, storage_of
 from .wiring import OUTPUTS, Groups, WeightAxis, Wiring
@@ -97,6 +97,7 @@ class ChannelWatch(TorchDispatchMode):
         is_known = outputs and is_dense and "out" not in kwargs
         found = rules.follow(ledger, func, operands, named, out) if is_known else None
         if found is None:
+            layers.unfollowed(ledger, name, inputs)
             for tensor, own in zip(inputs, labels, strict=True):
                 ledger.hold(own)
                 ledger.use(tensor, [])

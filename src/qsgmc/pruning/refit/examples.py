@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 from torch.utils.data import DataLoader
 
+from ...common.work_count import WorkCount
 from ...draws import feeds
 from ...draws.feeds import Call
 from ..channels.watch import tensors_in
@@ -16,6 +17,8 @@ from ..survey import Inputs, Survey, agree, as_call, output_tensors
 
 # A larger batch is run in parts, since a backward pass keeps all of its activations. A survey needs fewer rows still.
 _MOST_ROWS, _SURVEYED_ROWS = 32, 2
+# The most of one row's products that may be done once for the whole batch, if a few rows are to stand for it.
+_MOST_SHARED_WORK = 0.01
 
 
 class ExampleCalls:
@@ -36,7 +39,8 @@ class ExampleCalls:
 
     def small(self, model: nn.Module) -> Call:
         """It gives each layer the same share of the multiply-adds as `first`."""
-        return _rows(self.first, 0, _SURVEYED_ROWS) if _has_free_rows(model, self.first) else self.first
+        can_shrink = _has_free_rows(model, self.first) and _works_by_row(model, self.first)
+        return _rows(self.first, 0, _SURVEYED_ROWS) if can_shrink else self.first
 
 
 def surveyed(model: nn.Module, inputs: Inputs) -> tuple[Survey, ExampleCalls]:
@@ -58,6 +62,17 @@ def rows_of(call: Call) -> int:
 
 def _rows(call: Call, start: int, count: int) -> Call:
     return tree_map_only(Tensor, lambda tensor: tensor[start : start + count], call)
+
+
+def _works_by_row(model: nn.Module, call: Call) -> bool:
+    """Not so a model that, say, projects a table of positions in each call."""
+    counts = []
+    for rows in (_SURVEYED_ROWS, _SURVEYED_ROWS + 1):
+        with WorkCount() as work:
+            _rows(call, 0, rows).run(model)
+        counts.append(work.multiplied)
+    for_a_row = counts[1] - counts[0]
+    return abs(counts[0] - _SURVEYED_ROWS * for_a_row) <= _MOST_SHARED_WORK * for_a_row
 
 
 def _has_free_rows(model: nn.Module, call: Call) -> bool:
