@@ -12,6 +12,18 @@ ROOT = Path(__file__).parent.parent
 RULE, COLLECTOR = "langevin/test_rule.py -k 'torch or float64'", "draws/test_collector.py -k 'missing or overwritten'"
 # The file, the line as it is and as it is broken, and pytest's arguments.
 MUTANTS = {
+    "fit: the descent never stops early": (
+        "fitting/early_stop.py",
+        "_OVERFITTED = 0.5",
+        "_OVERFITTED = 0.0",
+        "fitting/test_fresh_regression.py -k ridge",
+    ),
+    "fit: the draws' biases keep their standard units": (
+        "fitting/units.py",
+        "(mean + sd * bias)",
+        "(sd * bias)",
+        "fitting/test_fresh_regression.py -k units",
+    ),
     "warm-up: the noise counts for half": (
         "langevin/rule.py",
         "injected * settings.noise_weight",

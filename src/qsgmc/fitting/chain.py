@@ -20,6 +20,7 @@ from ..priors import Prior
 from ..samplers.sgmcmc import QSGNHT
 from . import ranks
 from .anchor import Anchor
+from .early_stop import EarlyStop, may_overfit
 from .energy import Energy, rms
 from .layers import Layer
 from .likelihoods import NOISE
@@ -83,12 +84,14 @@ class Chain:
         self.position = first if state is None else Position(**state["position"])
         self._begin_try()
         if state is not None:
-            self._put(state["weights"])
+            setup.energy.put(state["weights"])
             self._sampler.load_state_dict(state["sampler"])
             self._collect(state["collector"]["burn_in"])
             self.collector.load_state_dict(state["collector"])
             if self._anchor is not None:
                 self._anchor.state = state["anchor"]
+            if self._early_stop is not None:
+                self._early_stop.state = state["early_stop"]
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -97,16 +100,12 @@ class Chain:
             "sampler": self._sampler.state_dict(),
             "collector": self.collector.state_dict(),
             "anchor": {} if self._anchor is None else self._anchor.state,
+            "early_stop": {} if self._early_stop is None else self._early_stop.state,
         }
-
-    @torch.no_grad()
-    def _put(self, values: dict[str, Tensor]) -> None:
-        for name, tensor in self._setup.energy.sampled.items():
-            tensor.copy_(values[name]) if name in values else tensor.zero_()
 
     def _begin_try(self) -> None:
         (energy, layers, recipe, prior, *_), position = self._setup, self.position
-        self._put(energy.start | (_reordered(energy, layers, position.seed) if self._number else {}))
+        energy.put(energy.start | (_reordered(energy, layers, position.seed) if self._number else {}))
         self._sampler = QSGNHT(
             recipe.groups(energy, layers, prior, position.travelled),
             num_data=energy.observations,
@@ -116,6 +115,8 @@ class Chain:
             **recipe.options(position.is_anchored),
         )
         self._anchor = Anchor(energy) if position.is_anchored else None
+        self._descent = descent_steps(self._sampler.param_groups[0])  # type: ignore[arg-type]
+        self._early_stop = EarlyStop(energy, self._descent) if recipe.kind != "tether" and may_overfit(energy) else None
         examples = energy.examples if self._anchor is None else self._anchor.examples
         self._pieces = examples.stream(noise.mix(position.seed, ranks.number(energy.ranks)), position.step)
         self._collect(burn_in=position.warmup)
@@ -137,19 +138,23 @@ class Chain:
         """In this round."""
         return self.position.round_start + self.position.length - self.position.step
 
-    @property
-    def _heeds_warnings(self) -> bool:
-        """Only under a user's prior must the draws be exact. A fresh model's warm-up must at least arrive."""
+    def _heeds(self, warning: str) -> bool:
+        """Only under a user's prior must the draws be exact. A fresh model's weights must at least arrive.
+
+        A regression's noise, which comes after them, is pushed about by them all, and so seems to be on its way.
+        """
         kind, position = self._setup.recipe.kind, self.position
-        return kind == "prior" or (kind == "fresh" and position.step < position.warmup + CHECK_EVERY)
+        is_of_weights = f"parameter {len(self._setup.energy.weights)} " not in warning
+        return kind == "prior" or (kind == "fresh" and is_of_weights and position.step < position.warmup + CHECK_EVERY)
 
     def _gradients(self) -> list[Tensor]:
         energy, piece = self._setup.energy, next(self._pieces)
+        if self._early_stop is not None and (found := self._early_stop.gradients(self.position.step)) is not None:
+            return found
         if self._anchor is None:
             return energy.gradients(piece, energy.examples.batches)
         # The first anchor lets the descent end close to the mode, and that is the second.
-        descent = descent_steps(self._sampler.param_groups[0])  # type: ignore[arg-type]
-        if self.position.step in (descent // 2, descent):
+        if self.position.step in (self._descent // 2, self._descent):
             self._anchor.place()
         return self._anchor.gradients(piece)
 
@@ -162,7 +167,7 @@ class Chain:
         for each in caught:
             if each.category is not SamplerWarning:
                 warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
-            elif self._heeds_warnings:
+            elif self._heeds(str(each.message)):
                 position.said.append(first_sentence(each.message))  # type: ignore[arg-type]
         position.step += 1
         # With few draws, the probe is watched between them too.

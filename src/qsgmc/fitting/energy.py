@@ -57,11 +57,17 @@ class Energy:
         self.examples = Examples(source, self.survey, likelihood, self.outputs, self.weights)
         self.examples.keep(shown(source.epoch(0), "encoding"))
         self.probe = self._probe()
-        self._first_noise = self._residual_sd() if isinstance(likelihood, Regression) else None
+        self._converted: Callable[[Any], Any] = lambda outputs: outputs
+        self._first_noise = self.residual_sd(self.probe) if isinstance(likelihood, Regression) else None
         self.log_noise = None if self._first_noise is None else torch.zeros_like(self._first_noise).requires_grad_()
 
     def outputs(self, inputs: Call) -> Any:
         return self.likelihood.pick(self.model(*inputs.args, **inputs.kwargs))
+
+    def convert_outputs(self, convert: Callable[[Tensor], Tensor]) -> None:
+        """From now on, a regression's targets are compared with what that makes of the outputs."""
+        self._converted = convert
+        self._first_noise = self.residual_sd(self.probe)
 
     def _all_observations(self, source: Source) -> int:
         """Ranks that were each given the whole data set must not count it several times."""
@@ -98,10 +104,10 @@ class Energy:
         return pieces
 
     @torch.no_grad()
-    def _residual_sd(self) -> Tensor:
+    def residual_sd(self, pieces: list[Minibatch]) -> Tensor:
         assert isinstance(self.likelihood, Regression)
-        squares = torch.stack([self.likelihood.squares(piece.outputs, piece.targets) for piece in self.probe]).mean(0)
-        squares = self.mean(squares.to(working(next(iter(self.weights.values())).dtype)))
+        each = [self.likelihood.squares(self._converted(piece.outputs), piece.targets) for piece in pieces]
+        squares = self.mean(torch.stack(each).mean(0).to(working(next(iter(self.weights.values())).dtype)))
         return squares.where(squares > 0, 1).sqrt()
 
     def noise(self, log_noise: Tensor | None) -> Tensor | None:
@@ -113,12 +119,18 @@ class Energy:
     def sampled(self) -> dict[str, Tensor]:
         return self.weights | ({} if self.log_noise is None else {NOISE: self.log_noise})
 
+    @torch.no_grad()
+    def put(self, values: dict[str, Tensor]) -> None:
+        """Into the `sampled` tensors. Those without a value become 0."""
+        for name, tensor in self.sampled.items():
+            tensor.copy_(values[name]) if name in values else tensor.zero_()
+
     def mean(self, values: Tensor) -> Tensor:
         """Over the ranks."""
         return ranks.total(self.ranks, values, self.device) / ranks.size(self.ranks)
 
     def nll(self, outputs: Any, targets: Tensor) -> Tensor:
-        return self.likelihood.nll(outputs, targets, self.noise(self.log_noise))
+        return self.likelihood.nll(self._converted(outputs), targets, self.noise(self.log_noise))
 
     @torch.no_grad()
     def probe_nll(self) -> Tensor:

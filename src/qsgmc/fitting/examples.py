@@ -60,13 +60,8 @@ class Examples:
     def __init__(
         self, source: Source, survey: Census, likelihood: Likelihood, run: Callable[[Call], Any], weights: Values
     ) -> None:
-        self._source, self._survey, self._likelihood, self._run, self._weights = (
-            source,
-            survey,
-            likelihood,
-            run,
-            weights,
-        )
+        self._source, self._survey, self._likelihood = source, survey, likelihood
+        self._run, self._weights = run, weights
         self.batches, self._batch_size = survey.batches, math.ceil(survey.rows / survey.batches)
         self.repeats = source.repeats
         self._kept: list[Minibatch] = []

@@ -11,6 +11,7 @@ from tqdm.auto import tqdm
 
 from ..common import room
 from ..common.checks import boolean, integer, warn
+from ..draws.samples import Samples
 from ..priors import Prior
 from ..samplers.stored_values import encode
 from . import storage
@@ -23,6 +24,7 @@ from .ranks import ranks_of
 from .recipes import choose
 from .run import run_chains
 from .source import Batch
+from .units import target_units, warn_if_off_scale
 
 # Without `max_steps`, a fit may take so many times the steps that it first plans.
 _PATIENCE = 12
@@ -90,7 +92,13 @@ def fit(
         recipe = checkpoint.recipe = checkpoint.recipe or choose(energy, layers, prior is not None, draws, max_steps)
         budget = (max_steps or _PATIENCE * recipe.total) // recipe.chains
         setup = FitSetup(energy, layers, recipe, prior, draws // recipe.chains, budget)
+        if units := target_units(energy, layers) if recipe.kind == "fresh" else None:
+            energy.convert_outputs(units.outputs)
         samples = run_chains(setup, seed, checkpoint, progress)
+        if units:
+            samples = Samples(dict(samples) | units.folded(samples), samples.stats)
+        if prior is None:
+            warn_if_off_scale(energy, samples)
         del setup, energy, checkpoint  # which hold the features, and a sampler's state
         posterior = Posterior(model, samples, chosen)  # type: ignore[arg-type]
         if validation is not None:
