@@ -57,6 +57,22 @@ def test_outputs_that_cannot_reach_the_targets_warn_until_those_are_standardised
     assert said(2000 * targets) and not said((targets - targets.mean()) / targets.std())
 
 
+def test_inputs_in_the_thousands_warn_until_they_are_standardised():
+    inputs, targets = diabetes(100)
+    for scale, warns in ((3000, True), (1, False)):
+        with pytest.warns(SamplerWarning) as caught:
+            qsgmc.fit(network(2), (scale * inputs, (targets > 140).long()), "classification", max_steps=2)
+        assert any("Standardise each input" in str(each.message) for each in caught) is warns
+
+
+def test_a_line_that_was_fitted_in_large_units_keeps_them():
+    (inputs, targets), model = diabetes(200), nn.Linear(10, 1)
+    ridge = RidgeCV().fit(inputs, 2000 * targets)
+    model.load_state_dict({"weight": torch.tensor(ridge.coef_[None]), "bias": torch.tensor([ridge.intercept_])})
+    found = brief_fit(model, (inputs, 2000 * targets), "regression")(inputs).mean[:, 0] / 2000
+    assert (found - targets).square().mean().sqrt() < 0.85 * targets.std()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("stop", [170, 330])
 def test_a_descent_that_stops_early_goes_on_bit_for_bit(stop, tmp_path, monkeypatch):

@@ -24,7 +24,7 @@ from .ranks import ranks_of
 from .recipes import choose
 from .run import run_chains
 from .source import Batch
-from .units import target_units, warn_if_off_scale
+from .units import target_units, warn_if_off_scale, warn_of_raw_inputs
 
 # Without `max_steps`, a fit may take so many times the steps that it first plans.
 _PATIENCE = 12
@@ -92,11 +92,7 @@ def fit(
         recipe = checkpoint.recipe = checkpoint.recipe or choose(energy, layers, prior is not None, draws, max_steps)
         budget = (max_steps or _PATIENCE * recipe.total) // recipe.chains
         setup = FitSetup(energy, layers, recipe, prior, draws // recipe.chains, budget)
-        if units := target_units(energy, layers) if recipe.kind == "fresh" else None:
-            energy.convert_outputs(units.outputs)
-        samples = run_chains(setup, seed, checkpoint, progress)
-        if units:
-            samples = Samples(dict(samples) | units.folded(samples), samples.stats)
+        samples = (_run_fresh if recipe.kind == "fresh" else run_chains)(setup, seed, checkpoint, progress)
         if prior is None:
             warn_if_off_scale(energy, samples)
         del setup, energy, checkpoint  # which hold the features, and a sampler's state
@@ -107,6 +103,16 @@ def fit(
         "fit had no validation data, so its predictions are not calibrated. Give validation=, or call calibrate later."
     )
     return posterior
+
+
+def _run_fresh(setup: FitSetup, seed: int, checkpoint: Checkpoint, progress: bool) -> Samples:
+    """In the targets' standard units, where the model allows that."""
+    warn_of_raw_inputs(setup.energy)
+    if (units := target_units(setup.energy, setup.layers)) is None:
+        return run_chains(setup, seed, checkpoint, progress)
+    setup.energy.convert_outputs(units.outputs)
+    samples = run_chains(setup, seed, checkpoint, progress)
+    return Samples(dict(samples) | units.folded(samples), samples.stats)
 
 
 def _check_room(model: nn.Module, draws: int) -> None:

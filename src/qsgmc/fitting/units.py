@@ -7,12 +7,16 @@ import torch
 from torch import Tensor
 
 from ..common.checks import warn
-from .energy import Energy
+from .energy import Energy, rms
 from .layers import Layer
-from .likelihoods import NOISE
+from .likelihoods import NOISE, Function
 
 # A noise of so many times the targets' own sd shows that the model has not even learned their mean.
 _MOST_NOISE = 1.5
+# Errors under this share of it show that the model has learned more.
+_BETTER = 0.95
+# Fresh layers give outputs of this size only from inputs that are far too large.
+_MOST_OUTPUT = 30.0
 
 
 class TargetUnits(NamedTuple):
@@ -42,6 +46,13 @@ def _moments(energy: Energy) -> tuple[Tensor, Tensor]:
     return mean, energy.mean((rows - mean).square().mean(0)).sqrt()
 
 
+def _beats_the_mean(energy: Energy) -> bool:
+    """Such a regression has its units already, though it may be too small to be told from a fresh one."""
+    return energy.log_noise is not None and bool(
+        (energy.residual_sd(energy.probe).cpu() < _moments(energy)[1] * _BETTER).any()
+    )
+
+
 @torch.no_grad()
 def _makes_outputs(energy: Energy, trial: TargetUnits) -> bool:
     expected = trial.outputs(energy.probe[0].outputs)
@@ -55,7 +66,7 @@ def _makes_outputs(energy: Energy, trial: TargetUnits) -> bool:
 
 def target_units(energy: Energy, layers: list[Layer]) -> TargetUnits | None:
     """Those of a regression whose outputs come straight from a fresh, sampled layer with a bias."""
-    if energy.log_noise is None:
+    if energy.log_noise is None or _beats_the_mean(energy):
         return None
     mean, sd = (each.to(energy.log_noise) for each in _moments(energy))
     # Far from 0, and other for each column, so that no activation or reordering passes for none.
@@ -68,6 +79,18 @@ def target_units(energy: Energy, layers: list[Layer]) -> TargetUnits | None:
         if fits and _makes_outputs(energy, TargetUnits(shifts.to(mean), torch.full_like(sd, 2), *layer.names)):
             return TargetUnits(mean, sd.where(sd > 0, 1), *layer.names)
     return None
+
+
+@torch.no_grad()
+def warn_of_raw_inputs(energy: Energy) -> None:
+    """For an untrained model."""
+    if isinstance(energy.likelihood, Function) or _beats_the_mean(energy):
+        return
+    if (size := rms([energy.probe[0].outputs.nan_to_num(0, 0, 0)])) > _MOST_OUTPUT:
+        warn(
+            f"This model seems untrained, and its first outputs are as large as {size:,.0f}. It may then learn little. "
+            "Standardise each input to a mean of 0 and an sd of 1."
+        )
 
 
 def warn_if_off_scale(energy: Energy, samples: Mapping[str, Tensor]) -> None:
