@@ -420,6 +420,12 @@ MUTANTS = {
         "",
         "inference/test_smc.py -k normal_mean",
     ),
+    "smc: correlations start from torch's own draws": (
+        "inference/smc/models.py",
+        "_with_true_draws(prior).sample",
+        "prior.sample",
+        "integrations/test_pyro_models.py -k correlations",
+    ),
     "smc: weights are dropped between resamplings": (
         "inference/smc/run.py",
         "log_weights + (power - density.power)",

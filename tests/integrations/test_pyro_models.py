@@ -76,6 +76,19 @@ def test_smc_weighs_the_two_orders_of_a_mixture():
     assert (draws["means"][..., 0] < 0).double().mean().item() == pytest.approx(low_first / total, abs=0.03)
 
 
+@pytest.mark.parametrize("prior", [dist.LKJCholesky, dist.LKJ])
+def test_smc_starts_from_true_draws_of_correlations(prior):
+    """The evidence is the determinant's mean under a flat prior, which is a product of the means of Betas."""
+
+    def model():
+        matrix = pyro.sample("matrix", prior(5, 1.0))
+        factor = torch.linalg.cholesky_ex(matrix).L if prior is dist.LKJ else matrix
+        pyro.factor("determinant", 2 * factor.diagonal().log().sum())
+
+    exact = math.prod(stats.beta(1 + (4 - row) / 2, row / 2).mean() for row in range(1, 5))
+    assert smc(model).stats["log_evidence"].mean().item() == pytest.approx(math.log(exact), abs=0.1)
+
+
 @pytest.mark.slow
 def test_smc_takes_priors_that_depend_on_one_another_and_on_a_discrete_site():
     def model():

@@ -1,21 +1,35 @@
 """A likelihood and priors from `torch.distributions`, as a model to temper."""
 
+import copy
 from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Beta, Distribution, LKJCholesky
 
 from ..log_density import one_number
 from ..starts import Values, works_in_float64
 from .tempered import BayesianModel
 
 
+def _with_true_draws(prior: Distribution) -> Distribution:
+    """Torch's LKJ draws too large correlations from the third row on, which would bias the evidence."""
+    if isinstance(prior, LKJCholesky):
+        # By the onion method, the squared length of row k's part left of the diagonal is Beta(k / 2, ...).
+        mended, rest = copy.copy(prior), prior._beta.concentration0
+        mended._beta = Beta(torch.arange(prior.dim, device=rest.device).clamp_min(1).to(rest) / 2, rest)
+        return mended
+    if (base := vars(prior).get("base_dist")) is not None:
+        prior = copy.copy(prior)
+        vars(prior)["base_dist"] = _with_true_draws(base)
+    return prior
+
+
 def draw_from(name: str, prior: Distribution, shape: tuple[int, ...] = ()) -> Tensor:
     """Refuses a prior that cannot be drawn from, or has no gradient."""
     try:
         if not prior.support.is_discrete:  # type: ignore[union-attr]
-            return prior.sample(torch.Size(shape))
+            return _with_true_draws(prior).sample(torch.Size(shape))
     except NotImplementedError:
         raise ValueError(
             f"the prior of {name!r} is improper, or cannot be drawn from. The particles start as draws of the prior, "
