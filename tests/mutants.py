@@ -372,6 +372,12 @@ MUTANTS = {
         "(2 * batches * shares / self.observations)",
         "fitting/test_known_answers.py -k 'logistic and function'",
     ),
+    "fit: only the predictions must mix": (
+        "fitting/chain.py",
+        "min(evidence.ess, self._ess_of_weights())",
+        "evidence.ess",
+        "fitting/test_known_answers.py -k weights_have_not",
+    ),
     "fit: ignored labels are counted": (
         "fitting/classification.py",
         "return len(labels)",

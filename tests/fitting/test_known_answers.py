@@ -50,6 +50,14 @@ def test_linear_regression_with_an_unknown_noise(size, std):
     assert posterior.samples["noise_sd"].mean().item() == pytest.approx((weights @ sds).item(), rel=0.015)
 
 
+def test_it_warns_if_the_predictions_have_mixed_but_the_weights_have_not():
+    """No prediction depends on the gap between the weights of two columns that are all but equal."""
+    inputs = torch.randn(500, 1) + 1e-4 * torch.randn(500, 2)
+    data = inputs, inputs.sum(1) + torch.randn(500)
+    with pytest.warns(qsgmc.SamplerWarning, match="independent ones"):
+        qsgmc.fit(nn.Linear(2, 1), data, "regression", prior=Normal(10), draws=300, max_steps=7200, progress=False)
+
+
 @pytest.mark.parametrize("likelihood", ["classification", "function"])
 def test_logistic_regression(likelihood):
     inputs = correlated(400)

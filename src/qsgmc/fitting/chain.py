@@ -12,7 +12,7 @@ from ..common import noise
 from ..common.checks import SamplerWarning, first_sentence
 from ..draws import verdict
 from ..draws.collector import SampleCollector
-from ..draws.diagnostics import FEWEST_JUDGED
+from ..draws.diagnostics import FEWEST_JUDGED, ess_of_means
 from ..draws.samples import Samples
 from ..health.causes import CHECK_EVERY
 from ..langevin.warmup import descent_steps
@@ -185,13 +185,27 @@ class Chain:
         else:
             early, late = watched.mean(1).tensor_split(2)
             found = [
-                evidence.ess,
+                min(evidence.ess, self._ess_of_weights()),
                 evidence.shift,
                 evidence.growth,
                 (early.mean() - late.mean() - 2 * late.std()).item(),
             ]
         ess, shift, growth, fall = self._setup.energy.mean(watched.new_tensor(found)).tolist()
         return Verdict(ess, shift > verdict.MOST_SHIFT or growth > verdict.MOST_GROWTH, fall > 0)
+
+    def _ess_of_weights(self) -> float:
+        """Along their widest direction, which mixes slowest and shows least in the predictions.
+
+        They count only under a user's prior, and only if the draws are enough to span all directions.
+        """
+        weights, draws = self._setup.energy.weights, self.position.draws
+        size = sum(each.numel() for each in weights.values())
+        if self._setup.prior is None or draws < FEWEST_JUDGED or draws <= size:
+            return math.inf
+        samples = self.collector.samples
+        values = torch.cat([samples[name].reshape(draws, -1).cpu().double() for name in weights], 1)
+        widest = torch.linalg.svd(values - values.mean(0), full_matrices=False).U[:, 0]
+        return float(ess_of_means(widest.numpy()[None, None])[0])
 
     def go_on(self) -> bool:
         """Begin another round, unless the last was good enough, or no better one can be afforded."""

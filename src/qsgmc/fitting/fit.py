@@ -55,6 +55,7 @@ def fit(
         prior: With one, the draws are of the posterior under it. The default keeps a trained model near its weights,
             and trains a fresh one first. It uses the data twice, so only its predictions have a meaning.
         draws: How many to keep. It runs until its predictions rest on a third as many independent ones.
+            Under a `prior`, so must the weights, if there are fewer of them than draws.
         max_steps: It stops here, or else at a bound of its own, and warns if it has not got that far.
         directory: Where it keeps checkpoints. The same call goes on from them.
         seed: None takes one from torch's global generator.

@@ -47,7 +47,7 @@ def run_chains(setup: FitSetup, seed: int, checkpoint: Checkpoint, progress: boo
 def _complaint(ended: list[_Ended], needed: float) -> str | None:
     ess, steps = sum(each.verdict.ess for each in ended), sum(each.steps for each in ended)
     if ess < needed:
-        fault = f"Its predictions rest on about {max(int(ess), 1)} independent draws, where {needed:.0f} are wanted"
+        fault = f"Its draws are worth about {max(int(ess), 1)} independent ones, where {needed:.0f} are wanted"
     elif any(each.verdict.drifts or each.verdict.falls for each in ended):
         fault = "Its predictions were still drifting"
     elif said := [words for each in ended for words in each.said]:
