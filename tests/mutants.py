@@ -432,6 +432,12 @@ MUTANTS = {
         "prior.sample",
         "integrations/test_pyro_models.py -k correlations",
     ),
+    "health: a collapse is also told to warm up for longer": (
+        "health/findings.py",
+        "return causes or list(",
+        "return causes + list(",
+        "health/test_causes.py -k not_told",
+    ),
     "smc: weights are dropped between resamplings": (
         "inference/smc/run.py",
         "log_weights + (power - density.power)",

@@ -58,6 +58,20 @@ def test_a_fault_is_named_early(name, pattern):
     assert_names(pattern, CASES[name](steps=1500).said)
 
 
+@pytest.mark.parametrize("warmup", [250, 300])
+@pytest.mark.parametrize(("narrowing", "pattern"), [(1, "still falling"), (1e5, "have collapsed")])
+def test_a_collapse_is_not_told_to_warm_up_for_longer(narrowing, pattern, warmup):
+    """`far` is still falling as the warm-up ends. The well of `values` narrows in the descent, as a funnel does."""
+    values, far = nn.Parameter(torch.randn(40) / 10), nn.Parameter(torch.zeros(5))
+    sampler = QSGNHT([{"params": [values], "lr": 0.01}, {"params": [far]}], num_data=1000, warmup=warmup)
+    with pytest.warns(SamplerWarning) as said:
+        for step in range(warmup):
+            values.grad = 0.1 * narrowing ** min(step / 100, 1) * values.detach()
+            far.grad = far.detach() - 5000 + torch.randn(5)
+            sampler.step()
+    assert len(said) == 1 and pattern in str(said[0].message)
+
+
 @pytest.mark.slow
 def test_the_cures_of_a_short_batch_and_of_a_collapse():
     assert_right(regression(rows=2001, drop_last=True))

@@ -61,12 +61,18 @@ class Causes:
         self._collapse = Collapse() if 1 < len(members) <= _FEW_TENSORS else None
 
     @torch.no_grad()
+    def check_descent(self, groups: list[Group], describe: Describe) -> list[Finding]:
+        """Once a warm-up has ended. Waits for an accelerator."""
+        collapse, self._collapse = self._collapse, None
+        return [] if collapse is None else list(collapse.check(_past_warmup(groups), describe))
+
+    @torch.no_grad()
     def check(self, groups: list[Group], describe: Describe) -> list[Finding]:
         """Waits for an accelerator."""
         return list(self._check(groups, describe))
 
     def _check(self, groups: list[Group], describe: Describe) -> Iterator[Finding]:
-        sampling = [each for each in members_of(groups) if not warmup.is_running(each.group)]
+        sampling = _past_warmup(groups)
         if self._head is not None:
             yield from self._head.check(groups[-1]["num_data"])
             self._head = self._head if self._head.is_classifier and self._checks < _HEAD_CHECKS else None
@@ -75,11 +81,13 @@ class Causes:
         if not any(group["temperature"] and warmup.is_over(group) for group in groups):
             self._sizes = Sizes()
             return
-        if self._collapse is not None:
-            yield from self._collapse.check(sampling, describe)
         if 0 < self._checks <= _WATCHED_CHECKS:
             yield from self._sizes.check()
             yield from self._secant.check() if self._secant is not None else ()
         if self._checks == _WATCHED_CHECKS:
             self._sizes, self._secant = Sizes(), None
-        self._checks, self._collapse = self._checks + 1, None
+        self._checks += 1
+
+
+def _past_warmup(groups: list[Group]) -> list[Observed]:
+    return [each for each in members_of(groups) if not warmup.is_running(each.group)]

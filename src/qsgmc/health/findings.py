@@ -85,6 +85,12 @@ class Health:
         if "thermostat_mass" in groups[0] and "noise" not in warned and not self._knows_cause:
             yield from self._at_bound(read(), describe)
 
+    def judge_warmup(self, groups: list[Group], readout: Readout, describe: Describe) -> list[Finding]:
+        """Once a warm-up has ended. In a collapse the loss falls too, but a longer warm-up is no cure for it."""
+        causes = self.causes.check_descent(groups, describe)
+        self._knows_cause |= bool(causes)
+        return causes or list(_ended_too_soon(readout, describe))
+
     def _read(self, probe: Probe, groups: list[Group], agree: Agree, describe: Describe) -> Finding | None:
         """What would be said if this probe's noise were to last."""
         readings, found = probe.read(), self._search.read()
@@ -129,8 +135,7 @@ class Health:
                 yield _too_noisy(describe(number), group, highest[number] - 1)
 
 
-def judge_warmup(readout: Readout, describe: Describe) -> Iterator[Finding]:
-    """Once a warm-up has ended."""
+def _ended_too_soon(readout: Readout, describe: Describe) -> Iterator[Finding]:
     for number, (parameter, group) in enumerate(readout.members):
         if not 0 < group["warmup"] <= group["warmed"] or not parameter.numel():
             continue

@@ -13,7 +13,7 @@ from ..common.distributed import Shards, is_sharded
 from ..common.group import Group
 from ..compat import tensor_states
 from ..health.causes import CHECK_EVERY
-from ..health.findings import Health, judge_warmup
+from ..health.findings import Health
 from ..health.members import Finding
 from ..health.readout import Readout
 from ..langevin import state as tensor_state
@@ -199,7 +199,7 @@ class MinibatchSampler(Sampler):
 
     def _judge_warmup(self) -> None:
         self._warmup_to_judge = False
-        self._report(judge_warmup(self._readout(), self._describe))
+        self._report(self._health.judge_warmup(self._groups, self._readout(), self._describe))
 
     def _report(self, findings: Iterable[Finding]) -> None:
         for topic, message in list(findings):
